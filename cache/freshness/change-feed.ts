@@ -1,0 +1,164 @@
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
+import { closedError, messageOf } from '../errors.ts';
+import type { Query } from '../postgres/connections.ts';
+import { type CatchUp, readCatchUp } from '../postgres/journal.ts';
+import type { Snapshot } from '../postgres/snapshot.ts';
+import { channels, type Reporter } from '../reporter.ts';
+import { type Deferred, deferred, ignore } from '../support/deferred.ts';
+import { detached } from '../support/detached.ts';
+import { now } from '../support/time.ts';
+import { type Tag, wholeTableChange } from '../tags.ts';
+import type { Lease } from './lease.ts';
+import type { WatchedTable, WatchedTables } from './watched-tables.ts';
+
+export interface FeedPosition {
+  readonly epoch: string;
+  readonly snapshot: Snapshot;
+}
+
+interface FeedOptions {
+  readonly query: Query;
+  readonly tables: WatchedTables;
+  readonly lease: Lease;
+  readonly reporter: Reporter;
+  readonly heartbeatMs: number;
+  readonly onChange: (tags: readonly Tag[]) => void;
+}
+
+/** Any role can ring the doorbell, as fast as it likes. This caps the catch-ups that it can cause. */
+const DOORBELL_SPACING_MS = 2;
+const LONGEST_RETRY_MS = 250;
+
+/** Runs catch-ups, one at a time: on the doorbell, on a heartbeat, and on request. */
+export class ChangeFeed {
+  /** Everything that this snapshot sees has been applied. */
+  position: FeedPosition | undefined;
+  /** Add to `now()` for the database's clock. It errs on the late side, so nothing outlives its expiry. */
+  clockOffsetMs = 0;
+  /** The error of the last catch-up, if that one failed. */
+  failure: unknown;
+  /** When the catch-up in flight was sent. */
+  busySince: number | undefined;
+  readonly counts = { catchUps: 0, resets: 0 };
+  readonly #options: FeedOptions;
+  #next: Deferred<void> | undefined;
+  #rung = false;
+  #lastSentAt = -Infinity;
+  #heartbeat: NodeJS.Timeout | undefined;
+  #spacing: NodeJS.Timeout | undefined;
+  #closed = false;
+
+  constructor(options: FeedOptions) {
+    this.#options = options;
+  }
+
+  /** Resolves once a catch-up sent after this call is applied. The one in flight may predate the caller's commit. */
+  catchUp(): Promise<void> {
+    if (this.#closed) return Promise.reject(closedError());
+    if (!this.#next) {
+      this.#next = deferred();
+      this.#sendSoon();
+    }
+    return this.#next.promise;
+  }
+
+  ring(): void {
+    this.#rung = true;
+    this.#sendIfDue();
+  }
+
+  close(): void {
+    this.#closed = true;
+    clearTimeout(this.#heartbeat);
+    clearTimeout(this.#spacing);
+    this.#next?.reject(closedError());
+  }
+
+  /** Waiting out this turn of the event loop lets all of its callers share one query. */
+  #sendSoon(): void {
+    detached(() => setImmediate(() => this.#sendIfDue()));
+  }
+
+  #sendIfDue(): void {
+    if (this.#closed || this.busySince !== undefined || !(this.#next || this.#rung)) return;
+    const waitMs = this.#next ? 0 : this.#lastSentAt + DOORBELL_SPACING_MS - now();
+    clearTimeout(this.#spacing);
+    if (waitMs > 0) this.#spacing = setTimeout(() => this.#sendIfDue(), waitMs);
+    else void this.#send();
+  }
+
+  async #send(): Promise<void> {
+    const { query, tables, lease, reporter, heartbeatMs } = this.#options;
+    const waiters = this.#next;
+    this.#next = undefined;
+    this.#rung = false;
+    // The doorbell alone skips the shape check, for speed, and therefore earns no lease.
+    const shapes = waiters && tables.all();
+    const sentAt = (this.busySince = this.#lastSentAt = now());
+    try {
+      const reply = await readCatchUp(query, {
+        since: this.position?.snapshot,
+        relids: tables.relids(),
+        shapes,
+      });
+      if (this.#closed) throw closedError();
+      this.#apply(reply, shapes ?? [], sentAt);
+      this.failure = undefined;
+      if (waiters) {
+        lease.renew(sentAt);
+        this.#beatIn(sentAt + heartbeatMs - now());
+        waiters.resolve();
+      }
+    } catch (error) {
+      this.failure = error;
+      waiters?.reject(error);
+      if (this.#closed) return;
+      if (this.position) {
+        reporter.warn('CATCH_UP_FAILED', `Reads go to Postgres once the lease ends. ${messageOf(error)}`);
+      }
+      this.#beatIn(Math.min(heartbeatMs, LONGEST_RETRY_MS));
+    } finally {
+      this.busySince = undefined;
+      if (this.#next || this.#rung) this.#sendSoon();
+    }
+  }
+
+  #beatIn(delayMs: number): void {
+    clearTimeout(this.#heartbeat);
+    this.#heartbeat = setTimeout(() => this.catchUp().catch(ignore), Math.max(0, delayMs));
+  }
+
+  #apply(reply: CatchUp, asked: readonly WatchedTable[], sentAt: number): void {
+    const { tables, reporter, onChange } = this.#options;
+    const reset = this.#reasonToReset(reply);
+    const tags = [
+      ...tables.reshape(asked, reply.shapes),
+      ...(reset
+        ? tables.all().flatMap(({ id }) => wholeTableChange(id))
+        : reply.changes.flatMap(([relid, text]) => tables.tagsOfChange(relid, text))),
+    ];
+    if (tags.length > 0) onChange(tags);
+    this.position = { epoch: reply.epoch, snapshot: reply.snapshot };
+    this.clockOffsetMs = reply.clockMs - sentAt;
+    this.counts.catchUps++;
+    if (reset) {
+      this.counts.resets++;
+      reporter.warn('CACHE_RESET', `The cache was emptied, because ${reset}. It refills by itself.`);
+    }
+    if (channels.catchUp.hasSubscribers) {
+      const changed = [...new Set(tags.map(({ table }) => table))];
+      channels.catchUp.publish({ database: reporter.database, durationMs: now() - sentAt, tables: changed });
+    }
+  }
+
+  #reasonToReset(reply: CatchUp): string | undefined {
+    const { position } = this;
+    if (!position) return undefined;
+    if (reply.epoch !== position.epoch || reply.snapshot.xmax < position.snapshot.xmax) {
+      return 'the database restarted, failed over or was restored';
+    }
+    return position.snapshot.xmin < reply.horizon
+      ? "this process fell behind the journal's retention"
+      : undefined;
+  }
+}

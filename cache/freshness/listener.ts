@@ -1,0 +1,130 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type pg from 'pg';
+import pgListen from 'pg-listen';
+import { messageOf } from '../errors.ts';
+import { type Query, Sockets } from '../postgres/connections.ts';
+import { DOORBELL_CHANNEL } from '../postgres/schema-sql.ts';
+import type { Reporter } from '../reporter.ts';
+import { type Deferred, deferred, ignore } from '../support/deferred.ts';
+import { backoffMs, now, until } from '../support/time.ts';
+
+export type ListenerState = 'connecting' | 'listening' | 'deaf' | 'closed';
+
+interface ListenerOptions {
+  readonly config: pg.ClientConfig;
+  /** Another connection. Behind a transaction pooler, a probe sent on the listening one would still come back. */
+  readonly query: Query;
+  readonly reporter: Reporter;
+  readonly timeoutMs: number;
+  readonly probeWaitMs: number;
+  readonly onRing: () => void;
+}
+
+const PROBE_EVERY_MS = 60_000;
+const MIN_HEALTH_CHECK_MS = 1000;
+
+/**
+ * The doorbell. It gives speed and never safety, so every failure ends the same way: a new subscriber.
+ * pg-listen's own reconnect is not used, because it can hang, give up, or outlive `close()`.
+ */
+export class Listener {
+  state: ListenerState = 'connecting';
+  readonly #options: ListenerOptions;
+  readonly #closing = new AbortController();
+  #supervision: Promise<void> | undefined;
+
+  constructor(options: ListenerOptions) {
+    this.#options = options;
+  }
+
+  /** Resolves when the first attempt has ended, either way. */
+  start(): Promise<void> {
+    const firstAttempt = deferred();
+    this.#supervision = this.#supervise(firstAttempt);
+    return firstAttempt.promise;
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort();
+    await this.#supervision;
+  }
+
+  async #supervise(firstAttempt: Deferred<void>): Promise<void> {
+    const { signal } = this.#closing;
+    for (let failures = 0; !signal.aborted; failures++) {
+      try {
+        await this.#listen(() => {
+          failures = 0;
+          this.state = 'listening';
+          firstAttempt.resolve();
+        });
+      } catch (error) {
+        if (!signal.aborted) this.#report(error);
+      }
+      firstAttempt.resolve();
+      const waitMs =
+        this.state === 'deaf' ? backoffMs(failures, 1000, PROBE_EVERY_MS) : backoffMs(failures, 50, 2000);
+      await sleep(waitMs, undefined, { signal }).catch(ignore);
+    }
+    this.state = 'closed';
+  }
+
+  #report(error: unknown): void {
+    const { reporter } = this.#options;
+    const effect = 'Answers stay within maxStalenessMs, but changes arrive only with the heartbeat.';
+    this.state = error instanceof ProbeLost ? 'deaf' : 'connecting';
+    if (this.state === 'connecting') {
+      reporter.warn(
+        'LISTENER_LOST',
+        `The LISTEN connection failed (${messageOf(error)}); reconnecting. ${effect}`,
+      );
+    } else {
+      const remedy = 'Behind a transaction pooler, set listenUrl to a direct connection.';
+      reporter.warn('LISTENER_DEAF', `A NOTIFY from another connection did not arrive. ${effect} ${remedy}`);
+    }
+  }
+
+  /** The life of one connection. It ends only by rejecting. */
+  async #listen(onProven: () => void): Promise<never> {
+    const { config, query, timeoutMs, probeWaitMs, onRing } = this.#options;
+    const sockets = new Sockets();
+    const subscriber = pgListen.default(sockets.configure(config, 'listen', timeoutMs), {
+      // A limit of one makes its reconnect fail at once, which we hear as 'error'.
+      retryLimit: 1,
+      paranoidChecking: Math.max(timeoutMs, MIN_HEALTH_CHECK_MS),
+      // Any role can send any payload, and one that is not JSON would count as a failure.
+      parse: ignore,
+    });
+    const ended = new AbortController();
+    const lost = deferred<never>();
+    const end = (): void => lost.reject(new Error('the connection ended'));
+    const unlessLost = <T>(step: T | Promise<T>): Promise<T> => Promise.race([step, lost.promise]);
+    const probeChannel = `leasehold_probe_${randomUUID().replaceAll('-', '')}`;
+    let probe = deferred();
+    subscriber.events.on('error', end);
+    subscriber.notifications.on(DOORBELL_CHANNEL, onRing);
+    subscriber.notifications.on(probeChannel, () => probe.resolve());
+    this.#closing.signal.addEventListener('abort', end, { signal: ended.signal });
+
+    try {
+      await unlessLost(subscriber.connect());
+      await unlessLost(subscriber.listenTo(DOORBELL_CHANNEL));
+      await unlessLost(subscriber.listenTo(probeChannel));
+      // Whatever was committed while nobody listened rang for nobody.
+      onRing();
+      for (;;) {
+        probe = deferred();
+        await unlessLost(query("select pg_notify($1, '')", [probeChannel]));
+        await until(now() + probeWaitMs, unlessLost(probe.promise), () => new ProbeLost());
+        onProven();
+        await unlessLost(sleep(PROBE_EVERY_MS, undefined, { signal: ended.signal }));
+      }
+    } finally {
+      ended.abort();
+      await sockets.close(subscriber.close());
+    }
+  }
+}
+
+class ProbeLost extends Error {}

@@ -1,0 +1,148 @@
+import type { TableRequest } from '../postgres/install.ts';
+import { spellKey } from '../postgres/key-spelling.ts';
+import { MAX_TAG_BYTES } from '../postgres/schema-sql.ts';
+import { qualifiedName } from '../postgres/table-name.ts';
+import { shapeOf, type ShapeRow, type TableShape } from '../postgres/table-shape.ts';
+import type { Reporter } from '../reporter.ts';
+import { getOrCreate } from '../support/maps.ts';
+import { ANY_ROW, type Dependency, EVERY_ROW, parseTag, type Tag, wholeTableChange } from '../tags.ts';
+
+export type Untrackable = 'unwatched-table' | 'untracked-table' | 'row-security';
+
+export interface WatchedTable {
+  /** Qualified with its schema. */
+  readonly id: string;
+  readonly schema: string;
+  readonly name: string;
+  readonly preferredKeys: Set<string>;
+  fingerprint?: string;
+  shape?: TableShape;
+  /** The keys that the triggers record, the most selective first. */
+  keys: readonly { readonly name: string; readonly columns: readonly string[] }[];
+}
+
+/** Past this, one dependency takes the whole table, which keeps an entry's bookkeeping small. */
+const MAX_VALUES = 1000;
+/** No server encoding needs more than four bytes for one UTF-16 unit. */
+const MAX_TAG_LENGTH = MAX_TAG_BYTES / 4;
+
+/** The tables that this process follows, and the translation of dependencies and journal rows into tags. */
+export class WatchedTables {
+  readonly #byId = new Map<string, WatchedTable>();
+  readonly #reporter: Reporter;
+  #byRelid = new Map<number, string[]>();
+
+  constructor(reporter: Reporter) {
+    this.#reporter = reporter;
+  }
+
+  get size(): number {
+    return this.#byId.size;
+  }
+
+  get(id: string): WatchedTable | undefined {
+    return this.#byId.get(id);
+  }
+
+  all(): WatchedTable[] {
+    return [...this.#byId.values()];
+  }
+
+  relids(): number[] {
+    return [...this.#byRelid.keys()];
+  }
+
+  add({ schema, name, keys }: TableRequest): void {
+    const id = qualifiedName(schema, name);
+    const table = getOrCreate(this.#byId, id, () => ({
+      id,
+      schema,
+      name,
+      preferredKeys: new Set<string>(),
+      keys: [],
+    }));
+    for (const columns of keys) table.preferredKeys.add(columns.join(','));
+  }
+
+  /** Takes in changed shapes, and returns the tags that they make stale. `asked` is what the request listed. */
+  reshape(asked: readonly WatchedTable[], rows: readonly ShapeRow[]): Tag[] {
+    if (rows.length === 0) return [];
+    const stale = rows.flatMap((row) => {
+      const table = asked[row.position]!;
+      const shape = shapeOf(row);
+      table.shape = shape;
+      table.fingerprint = shape.fingerprint;
+      table.keys = [...new Set([...table.preferredKeys, ...shape.keys])]
+        .filter((name) => shape.keys.includes(name))
+        .map((name) => ({ name, columns: name.split(',') }))
+        .toSorted((a, b) => b.columns.length - a.columns.length);
+      if (shape.fault) {
+        this.#reporter.warn(
+          'TABLE_UNTRACKED',
+          `${table.id} is not cached: ${shape.fault.message}.`,
+          table.id,
+        );
+      }
+      return wholeTableChange(table.id);
+    });
+    this.#byRelid = new Map();
+    for (const { id, shape } of this.#byId.values()) {
+      for (const relid of shape?.relids ?? []) getOrCreate(this.#byRelid, relid, () => []).push(id);
+    }
+    return stale;
+  }
+
+  /** One row can concern two tables: a partition and its parent. */
+  tagsOfChange(relid: number, journalText: string): Tag[] {
+    return (this.#byRelid.get(relid) ?? []).map((id) => parseTag(id, journalText));
+  }
+
+  whyUntrackable(id: string): Untrackable | undefined {
+    const shape = this.#byId.get(id)?.shape;
+    if (!shape) return 'unwatched-table';
+    if (!shape.fault) return undefined;
+    return shape.fault.kind === 'row-security' ? 'row-security' : 'untracked-table';
+  }
+
+  /** The tags of which any write to the rows that were read must record one, or the reason why there are none. */
+  tagsFor(dependencies: readonly Dependency[]): Tag[] | Untrackable {
+    const tags: Tag[] = [];
+    const pinnedTables = new Set<string>();
+    for (const { table, where } of dependencies) {
+      const reason = this.whyUntrackable(table);
+      if (reason) return reason;
+      const pinned = where && pin(this.#byId.get(table)!, where);
+      if (pinned) pinnedTables.add(table);
+      tags.push(...(pinned ?? [{ table, key: '', value: ANY_ROW }]));
+    }
+    for (const table of pinnedTables) tags.push({ table, key: '', value: EVERY_ROW });
+    return tags;
+  }
+}
+
+function pin(table: WatchedTable, where: NonNullable<Dependency['where']>): Tag[] | undefined {
+  for (const key of table.keys) {
+    const values = spellAll(table.shape!, key.columns, where);
+    if (values?.every((value) => key.name.length + value.length < MAX_TAG_LENGTH)) {
+      return values.map((value) => ({ table: table.id, key: key.name, value }));
+    }
+  }
+  return undefined;
+}
+
+/** Every combination of the columns' values, as the trigger spells it. */
+function spellAll(
+  shape: TableShape,
+  columns: readonly string[],
+  where: NonNullable<Dependency['where']>,
+): string[] | undefined {
+  let combinations: string[] | undefined;
+  for (const column of columns) {
+    const values = Object.hasOwn(where, column) ? where[column] : undefined;
+    if (!values || values.length * (combinations?.length ?? 1) > MAX_VALUES) return undefined;
+    const spellings = values.map((value) => spellKey(shape.columns.get(column), value));
+    if (!spellings.every((spelling) => spelling !== undefined)) return undefined;
+    combinations = combinations?.flatMap((start) => spellings.map((end) => `${start},${end}`)) ?? spellings;
+  }
+  return combinations;
+}

@@ -1,0 +1,123 @@
+import { LRUCache } from 'lru-cache';
+import type { Tag } from '../tags.ts';
+import { TagIndex, type TagNode } from './tag-index.ts';
+
+/**
+ * Keeps its own packed copy of entries by slot, and serves hits from that without a look at their tags.
+ * In return it must trust a slot only while `generation` is what it was when the slot was last checked.
+ */
+export interface Packer<Value> {
+  pack(slot: number, value: Value, validUntil: number): void;
+  unpack(slot: number, value: Value): void;
+}
+
+export interface Entry<Value = unknown> {
+  readonly key: string;
+  readonly value: Value;
+  /** By the database's clock. */
+  readonly validUntil: number;
+  readonly packer: Packer<Value> | undefined;
+  tags: readonly TagNode<Entry>[];
+}
+
+const ENTRY_BYTES = 200;
+const TAG_BYTES = 60;
+
+/** Entries by key, bounded in number and in bytes, least recently used first out. */
+export class MemoryTier {
+  /** Rises when a packed entry may have gone stale without being removed. */
+  generation = 1;
+  readonly #slots: LRUCache<string, number>;
+  readonly #entries: (Entry | undefined)[] = [];
+  readonly #freeSlots: number[] = [];
+  readonly #tags = new TagIndex<Entry>();
+  readonly #maxBytes: number;
+  #sharedBytes = 0;
+
+  constructor(bounds: { maxEntries: number; maxBytes: number }) {
+    this.#maxBytes = bounds.maxBytes;
+    this.#slots = new LRUCache({
+      max: bounds.maxEntries,
+      maxSize: bounds.maxBytes,
+      dispose: (slot) => this.#vacate(slot),
+    });
+  }
+
+  get usage(): { entries: number; bytes: number; tags: number } {
+    return { entries: this.#slots.size, bytes: this.#bytes, tags: this.#tags.size };
+  }
+
+  get #bytes(): number {
+    return this.#slots.calculatedSize + this.#sharedBytes;
+  }
+
+  /** For a packer's hot path. The slot may hold a stale entry. */
+  slotOf(key: string): number | undefined {
+    return this.#slots.get(key);
+  }
+
+  get(key: string, databaseTime: number): Entry | undefined {
+    const slot = this.#slots.get(key);
+    if (slot === undefined) return undefined;
+    const entry = this.#entries[slot]!;
+    if (isLive(entry, databaseTime)) return entry;
+    this.#slots.delete(key);
+    return undefined;
+  }
+
+  /** Visits live entries without making them recent. Entries may come and go between steps. */
+  *live(databaseTime: () => number): Generator<Entry> {
+    for (const entry of this.#entries) if (entry && isLive(entry, databaseTime())) yield entry;
+  }
+
+  /** Returns false for an entry so large that it would push out a good part of the rest. */
+  set<Value>(stored: Omit<Entry<Value>, 'tags'>, tags: readonly Tag[], valueBytes: number): boolean {
+    const { key, value, validUntil, packer } = stored;
+    const size = Math.ceil(ENTRY_BYTES + key.length * 2 + tags.length * TAG_BYTES + valueBytes);
+    this.#slots.delete(key);
+    if (size > this.#maxBytes / 4) return false;
+
+    const entry: Entry = { key, value, validUntil, packer, tags: [] };
+    entry.tags = tags.map((tag) => this.#tags.hold(tag, entry, packer !== undefined));
+    const slot = this.#freeSlots.pop() ?? this.#entries.length;
+    this.#entries[slot] = entry;
+    packer?.pack(slot, value, validUntil);
+    this.#slots.set(key, slot, { size });
+    while (this.#bytes > this.#maxBytes && this.#slots.pop() !== undefined);
+    return true;
+  }
+
+  delete(key: string): void {
+    this.#slots.delete(key);
+  }
+
+  /** Counts memory that several entries share against the bound. Negative to give it back. */
+  reserve(bytes: number): void {
+    this.#sharedBytes += bytes;
+  }
+
+  /** Entries that share a tag are only marked, and leave when next read or least recent. */
+  evict(changed: readonly Tag[]): void {
+    for (const tag of changed) {
+      const node = this.#tags.markChanged(tag);
+      if (node?.soleHolder) this.#slots.delete(node.soleHolder.key);
+      else if (node?.heldUnchecked) this.generation++;
+    }
+  }
+
+  clear(): void {
+    this.#slots.clear();
+  }
+
+  #vacate(slot: number): void {
+    const entry = this.#entries[slot]!;
+    entry.packer?.unpack(slot, entry.value);
+    for (const node of entry.tags) this.#tags.release(node);
+    this.#entries[slot] = undefined;
+    this.#freeSlots.push(slot);
+  }
+}
+
+function isLive(entry: Entry, databaseTime: number): boolean {
+  return databaseTime < entry.validUntil && !entry.tags.some((node) => node.changed);
+}

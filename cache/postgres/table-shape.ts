@@ -1,0 +1,92 @@
+import type { ColumnKind } from './key-spelling.ts';
+
+interface TriggerRow {
+  readonly type: number;
+  readonly enabled: 'O' | 'D' | 'R' | 'A';
+  readonly arguments: readonly string[];
+}
+
+interface MemberRow {
+  readonly relid: number;
+  readonly name: string;
+  readonly kind: string;
+  readonly rowSecurity: boolean;
+  readonly hasParent: boolean;
+  readonly triggers: readonly TriggerRow[];
+}
+
+/** One table as `leasehold.shapes()` reports it. Its members are itself, its partitions and its inheritors. */
+export interface ShapeRow {
+  readonly position: number;
+  readonly fingerprint: string;
+  readonly columns: Readonly<Record<string, ColumnKind>> | null;
+  readonly members: readonly MemberRow[];
+}
+
+export interface TableFault {
+  readonly kind: 'missing' | 'not-a-table' | 'triggers' | 'row-security';
+  readonly message: string;
+}
+
+export interface TableShape {
+  readonly fingerprint: string;
+  readonly relids: readonly number[];
+  readonly columns: ReadonlyMap<string, ColumnKind>;
+  /** The keys that every write records, whichever member it goes to. */
+  readonly keys: readonly string[];
+  readonly notifies: boolean;
+  /** Why the table cannot be cached now. */
+  readonly fault: TableFault | undefined;
+}
+
+// Values of pg_trigger.tgtype for AFTER triggers.
+const EVERY_WRITE_BY_ROW = 1 + 4 + 8 + 16;
+const BY_STATEMENT = { insert: 4, delete: 8, update: 16 };
+
+/** The triggers that between them see every write to `member`, if there are such. TRUNCATE shows in the fingerprint. */
+function coveringTriggers(member: MemberRow): TriggerRow[] | undefined {
+  const find = (type: number, enabled: string): TriggerRow | undefined =>
+    member.triggers
+      .filter((trigger) => trigger.type === type && trigger.enabled === enabled)
+      .toSorted((a, b) => b.arguments.length - a.arguments.length)[0];
+
+  const byRow = find(EVERY_WRITE_BY_ROW, 'A');
+  if (byRow) return [byRow];
+  if (member.hasParent || member.kind === 'p') return undefined;
+  const triggers = [
+    ...Object.values(BY_STATEMENT).map((type) => find(type, 'A')),
+    find(EVERY_WRITE_BY_ROW, 'R'),
+  ];
+  return triggers.every((trigger) => trigger !== undefined) ? triggers : undefined;
+}
+
+function faultOf(members: readonly MemberRow[]): TableFault | undefined {
+  if (members.length === 0) return { kind: 'missing', message: 'it does not exist; create it first' };
+  const unsupported = members.find(({ kind }) => kind !== 'r' && kind !== 'p');
+  if (unsupported) {
+    const message = `${unsupported.name} is a view or a foreign table, which changes without a write; watch ordinary tables`;
+    return { kind: 'not-a-table', message };
+  }
+  const uncovered = members.find((member) => !coveringTriggers(member));
+  if (uncovered) {
+    const message = `our triggers on ${uncovered.name} are missing or disabled; run \`leasehold install\`, or restart with install: 'auto'`;
+    return { kind: 'triggers', message };
+  }
+  if (members.some(({ rowSecurity }) => rowSecurity)) {
+    return { kind: 'row-security', message: 'it has row-level security, so its rows depend on who asks' };
+  }
+  return undefined;
+}
+
+export function shapeOf(row: ShapeRow): TableShape {
+  const triggers = row.members.flatMap((member) => coveringTriggers(member) ?? []);
+  const keyLists = triggers.map((trigger) => trigger.arguments.slice(1));
+  return {
+    fingerprint: row.fingerprint,
+    relids: row.members.map(({ relid }) => relid),
+    columns: new Map(Object.entries(row.columns ?? {})),
+    keys: (keyLists[0] ?? []).filter((key) => keyLists.every((keys) => keys.includes(key))),
+    notifies: triggers.every((trigger) => trigger.arguments[0] === 'notify'),
+    fault: faultOf(row.members),
+  };
+}

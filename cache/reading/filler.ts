@@ -1,0 +1,152 @@
+import type { SharedEntry, Shelf } from '../redis/redis-tier.ts';
+import { now } from '../support/time.ts';
+import type { Tag } from '../tags.ts';
+import type { CacheContext } from './context.ts';
+import type { Counters } from './counters.ts';
+import type { BypassReason, CacheDefinition, Loaded } from './definition.ts';
+import type { Request } from './flights.ts';
+
+export interface Fill<Value> {
+  readonly value: Value;
+  readonly validUntil: number;
+  /** The fence position of the first change that the value may lack. Zero when changes cannot be tracked. */
+  readonly overtakenAt: number;
+  readonly shareable: boolean;
+  taken?: boolean;
+}
+
+const ADVICE: Partial<Record<BypassReason, string>> = {
+  'unwatched-table': 'it reads a table that is not in the watch option',
+  'no-dependencies': 'its loader never called dependsOn, so nothing could evict it',
+  'not-plain-data': 'its value holds a class instance, a function or a cycle; return plain data',
+  'too-large': 'its value would take over a quarter of maxBytes',
+};
+
+/** Gets missed keys from Redis or else from Postgres, and stores those that no change has overtaken. */
+export class Filler<Key, Value> {
+  readonly #definition: CacheDefinition<Key, Value>;
+  readonly #context: CacheContext;
+  readonly #counters: Counters;
+  readonly #prefix: string;
+
+  constructor(
+    definition: CacheDefinition<Key, Value>,
+    context: CacheContext,
+    counters: Counters,
+    prefix: string,
+  ) {
+    this.#definition = definition;
+    this.#context = context;
+    this.#counters = counters;
+    this.#prefix = prefix;
+  }
+
+  /** Where this cache's entries go in Redis now, if anywhere. */
+  shelf(): Shelf | undefined {
+    const { name, sharing } = this.#definition;
+    const { redis, feed } = this.#context;
+    return sharing && redis?.available && feed.position
+      ? { name, shape: sharing.shape, position: feed.position }
+      : undefined;
+  }
+
+  async fill(requests: readonly Request<Key>[], signal: AbortSignal): Promise<(Fill<Value> | Error)[]> {
+    const { fence, redis } = this.#context;
+    const shelf = this.shelf();
+    const openedAt = fence.open();
+    try {
+      const shared = shelf ? await this.#readShared(shelf, requests) : undefined;
+      signal.throwIfAborted();
+      const missing = requests.filter(({ id }) => !shared?.has(id));
+      const loaded = missing.length > 0 ? await this.#load(missing, signal) : [];
+      signal.throwIfAborted();
+
+      // No await from here on: a change applied between the fence's verdict and the store would be lost.
+      const toShare = new Map<string, SharedEntry>();
+      let next = 0;
+      const fills = requests.map(({ id }) => {
+        const entry = shared?.get(id);
+        if (entry) return this.#store(id, entry.value as Value, entry.validUntil, entry.tags, openedAt).fill;
+        const result = loaded[next++]!;
+        if (result instanceof Error) return result;
+        const { value, validUntil = Infinity } = result;
+        const { fill, tags } = this.#store(id, value, validUntil, this.#tagsOf(result), openedAt);
+        if (shelf && tags)
+          toShare.set(id, { tags, validUntil, value: this.#definition.sharing!.encode(value) });
+        return fill;
+      });
+      if (shelf && toShare.size > 0) void redis!.write(shelf, toShare);
+      return fills;
+    } finally {
+      fence.close(openedAt);
+    }
+  }
+
+  /** For reads that skip the cache: nothing is looked up, and nothing is kept. */
+  async pass(requests: readonly Request<Key>[], signal: AbortSignal): Promise<(Fill<Value> | Error)[]> {
+    return (await this.#load(requests, signal)).map((result) => {
+      if (result instanceof Error) return result;
+      const shareable = this.#definition.measure(result.value) < Infinity;
+      return { value: result.value, validUntil: Infinity, overtakenAt: 0, shareable };
+    });
+  }
+
+  async #readShared(shelf: Shelf, requests: readonly Request<Key>[]): Promise<Map<string, SharedEntry>> {
+    const ids = requests.map(({ id }) => id);
+    const usable = new Map<string, SharedEntry>();
+    try {
+      for (const [id, entry] of await this.#context.redis!.read(shelf, ids)) {
+        if (this.#context.databaseTime() >= entry.validUntil) continue;
+        usable.set(id, { ...entry, value: this.#definition.sharing!.decode(entry.value) });
+      }
+    } catch {
+      // What could not be checked is a miss. If Postgres is the cause, the load will say so.
+    }
+    this.#counters.sharedHits += usable.size;
+    return usable;
+  }
+
+  async #load(
+    requests: readonly Request<Key>[],
+    signal: AbortSignal,
+  ): Promise<readonly (Loaded<Value> | Error)[]> {
+    const startedAt = now();
+    const keys = requests.map(({ key }) => key);
+    const results = await this.#definition.load(keys, signal);
+    this.#counters.loaded(keys.length, now() - startedAt);
+    return results;
+  }
+
+  #tagsOf({ dependencies }: Loaded<Value>): Tag[] | BypassReason {
+    return dependencies.length > 0 ? this.#context.tables.tagsFor(dependencies) : 'no-dependencies';
+  }
+
+  /** Returns the tags only if the value was stored. */
+  #store(
+    id: string,
+    value: Value,
+    validUntil: number,
+    tags: readonly Tag[] | BypassReason,
+    openedAt: number,
+  ): { fill: Fill<Value>; tags?: readonly Tag[] } {
+    const { fence, memory } = this.#context;
+    const bytes = this.#definition.measure(value);
+    const overtakenAt = typeof tags === 'string' ? 0 : fence.overtakenAt(openedAt, tags);
+    const fill = { value, validUntil, overtakenAt, shareable: bytes < Infinity };
+    const entry = { key: this.#prefix + id, value, validUntil, packer: this.#definition.packer };
+
+    if (!fill.shareable) this.#refuse('not-plain-data');
+    else if (typeof tags === 'string') this.#refuse(tags);
+    else if (overtakenAt < Infinity) this.#refuse('overtaken');
+    else if (!memory.set(entry, tags, bytes)) this.#refuse('too-large');
+    else return { fill, tags };
+    return { fill };
+  }
+
+  #refuse(reason: BypassReason): void {
+    const { name } = this.#definition;
+    this.#counters.bypass(reason);
+    if (ADVICE[reason])
+      this.#context.reporter.warn('NOT_CACHED', `${name} is not cached: ${ADVICE[reason]}.`, name);
+  }
+}

@@ -1,0 +1,134 @@
+import { closedError, LeaseholdError } from '../errors.ts';
+import type { Entry } from '../memory/memory-tier.ts';
+import { tagOf } from '../memory/tag-index.ts';
+import type { SharedEntry } from '../redis/redis-tier.ts';
+import { now } from '../support/time.ts';
+import { Auditor } from './auditor.ts';
+import type { CacheContext } from './context.ts';
+import type { Counters } from './counters.ts';
+import type { BypassReason, CacheDefinition, Consistency } from './definition.ts';
+import { type Fill, Filler } from './filler.ts';
+import { Flights } from './flights.ts';
+
+export function checkConsistency(consistency: unknown = 'bounded'): Consistency {
+  if (consistency === 'bounded' || consistency === 'strict' || consistency === 'bypass') return consistency;
+  throw new LeaseholdError('INVALID_ARGUMENT', "consistency must be 'bounded', 'strict' or 'bypass'.");
+}
+
+/** One cache: proves freshness, looks in memory, and otherwise loads. `id` is the one spelling of `key`. */
+export class ReadThrough<Key, Value> {
+  readonly counters: Counters;
+  /** Put before an id to make its key in the memory tier. */
+  readonly prefix: string;
+  readonly #definition: CacheDefinition<Key, Value>;
+  readonly #context: CacheContext;
+  readonly #filler: Filler<Key, Value>;
+  readonly #fills: Flights<Key, Fill<Value>>;
+  readonly #passes: Flights<Key, Fill<Value>>;
+  readonly #auditor: Auditor<Key, Value> | undefined;
+
+  constructor(
+    definition: CacheDefinition<Key, Value>,
+    context: CacheContext,
+    counters: Counters,
+    prefix: string,
+  ) {
+    const { name, sharing } = definition;
+    const filler = new Filler(definition, context, counters, prefix);
+    const batchOf = (key: Key): string | undefined => definition.batchOf?.(key);
+    this.counters = counters;
+    this.prefix = prefix;
+    this.#definition = definition;
+    this.#context = context;
+    this.#filler = filler;
+    this.#fills = new Flights({
+      run: (requests, signal) => filler.fill(requests, signal),
+      batchOf,
+      joinsLate: true,
+    });
+    this.#passes = new Flights({
+      run: (requests, signal) => filler.pass(requests, signal),
+      batchOf,
+      joinsLate: false,
+    });
+    if (context.auditRate > 0 && sharing) {
+      const reload = (id: string, key: Key): Promise<Value> =>
+        this.#pass(id, key, context.deadlineFrom(now()));
+      this.#auditor = new Auditor({
+        name,
+        context,
+        counters,
+        reload,
+        comparable: (value) => sharing.encode(value),
+      });
+    }
+  }
+
+  /** The value is shared between callers. `startedAt` is when the caller's read began. */
+  async read(id: string, key: Key, consistency: Consistency, startedAt: number = now()): Promise<Value> {
+    const context = this.#context;
+    if (consistency === 'bypass') return this.bypass(id, key, 'requested', startedAt);
+    const { freshness } = context;
+    const proven =
+      consistency === 'strict'
+        ? await freshness.proveStrict()
+        : freshness.allowsHit(startedAt) || (await freshness.proveBounded(startedAt));
+    if (!proven) return this.bypass(id, key, 'unproven', startedAt);
+
+    const entry = this.peek(id);
+    if (entry) {
+      this.counters.hits++;
+      this.#auditor?.sample(id, key, entry);
+      return entry.value as Value;
+    }
+    this.counters.misses++;
+    return this.#fill(id, key, context.deadlineFrom(startedAt));
+  }
+
+  /** What memory holds now. It proves no freshness and counts nothing. */
+  peek(id: string): Entry | undefined {
+    return this.#context.memory.get(this.prefix + id, this.#context.databaseTime());
+  }
+
+  /** Goes straight to Postgres, within the time limit. */
+  bypass(id: string, key: Key, reason: BypassReason, startedAt: number): Promise<Value> {
+    this.counters.bypass(reason);
+    return this.#pass(id, key, this.#context.deadlineFrom(startedAt));
+  }
+
+  /** Writes these entries to Redis again, stamped with the present, so that they stay provable after pruning. */
+  async reshare(entries: readonly Entry[]): Promise<void> {
+    const shelf = this.#filler.shelf();
+    if (!shelf) return;
+    const shared = entries.map(({ key, value, tags, validUntil }): [string, SharedEntry] => [
+      key.slice(this.prefix.length),
+      { tags: tags.map(tagOf), validUntil, value: this.#definition.sharing!.encode(value as Value) },
+    ]);
+    await this.#context.redis!.write(shelf, new Map(shared));
+  }
+
+  async #fill(id: string, key: Key, deadline: number): Promise<Value> {
+    const arrivedAt = this.#context.fence.position;
+    // At most two rounds: the second load begins after this caller arrived.
+    for (let isFirst = true; ; isFirst = false) {
+      const { result, late } = this.#fills.join(id, key, deadline);
+      const fill = await result;
+      const isOutdated = fill.overtakenAt <= arrivedAt || fill.validUntil <= this.#context.databaseTime();
+      if (!(isFirst && late && isOutdated)) return this.#take(fill, id, key, deadline);
+    }
+  }
+
+  async #pass(id: string, key: Key, deadline: number): Promise<Value> {
+    if (this.#context.closed) throw closedError();
+    return this.#take(await this.#passes.join(id, key, deadline).result, id, key, deadline);
+  }
+
+  /** A value that cannot be shared goes to one caller, and each of the others loads its own. */
+  #take(fill: Fill<Value>, id: string, key: Key, deadline: number): Value | Promise<Value> {
+    if (!fill.shareable && fill.taken) return this.#pass(`${id}\0${++privateLoads}`, key, deadline);
+    fill.taken = true;
+    return fill.value;
+  }
+}
+
+let privateLoads = 0;

@@ -1,0 +1,127 @@
+import type { FeedPosition } from '../freshness/change-feed.ts';
+import type { WatchedTables } from '../freshness/watched-tables.ts';
+import type { Query } from '../postgres/connections.ts';
+import { readWriters } from '../postgres/journal.ts';
+import { Snapshot } from '../postgres/snapshot.ts';
+import type { Reporter } from '../reporter.ts';
+import { journalTextOf, type Tag, TagMap } from '../tags.ts';
+import { type Envelope, Sealer } from './envelope.ts';
+import type { RedisStore } from './redis-store.ts';
+
+export type SharedEntry = Pick<Envelope, 'tags' | 'validUntil' | 'value'>;
+
+/** Where one cache keeps its entries, and the point in history that it can vouch for. */
+export interface Shelf {
+  readonly name: string;
+  readonly shape: string;
+  readonly position: FeedPosition;
+}
+
+interface Candidate {
+  readonly id: string;
+  readonly entry: SharedEntry;
+  readonly stamp: Snapshot;
+}
+
+interface RedisTierOptions {
+  readonly store: RedisStore;
+  readonly secret: string | undefined;
+  readonly ttlMs: number;
+  readonly query: Query;
+  readonly tables: WatchedTables;
+  readonly reporter: Reporter;
+}
+
+/** Entries shared between processes. Redis only offers them: the journal decides whether they still hold. */
+export class RedisTier {
+  readonly #options: RedisTierOptions;
+  readonly #sealer: Sealer;
+
+  constructor(options: RedisTierOptions) {
+    this.#options = options;
+    this.#sealer = new Sealer(options.secret);
+  }
+
+  get available(): boolean {
+    return this.#options.store.available;
+  }
+
+  async read(shelf: Shelf, ids: readonly string[]): Promise<Map<string, SharedEntry>> {
+    const namespace = this.#namespaceOf(shelf);
+    const keys = ids.map((id) => this.#sealer.keyOf(namespace, id));
+    const found = await this.#options.store.getMany(keys);
+    const candidates = keys.flatMap((key, position) => {
+      const sealed = found.get(key);
+      return (sealed && this.#candidate(ids[position]!, key, sealed)) ?? [];
+    });
+    const unchanged = candidates.length > 0 ? await this.keepUnchanged(candidates, shelf.position.epoch) : [];
+    return new Map(unchanged.map(({ id, entry }) => [id, entry]));
+  }
+
+  /** Serialises at once, so the values and the fingerprints are those of this moment. */
+  write(shelf: Shelf, entries: ReadonlyMap<string, SharedEntry>): Promise<void> {
+    const { store, tables, ttlMs } = this.#options;
+    const namespace = this.#namespaceOf(shelf);
+    const sealed = new Map<string, Buffer>();
+    for (const [id, entry] of entries) {
+      const key = this.#sealer.keyOf(namespace, id);
+      const fingerprints = Object.fromEntries(
+        entry.tags.map(({ table }) => [table, tables.get(table)?.fingerprint]),
+      );
+      sealed.set(
+        key,
+        this.#sealer.seal(key, { ...entry, fingerprints, stamp: shelf.position.snapshot.text }),
+      );
+    }
+    return store.setMany(sealed, ttlMs);
+  }
+
+  close(): Promise<void> {
+    return this.#options.store.close();
+  }
+
+  /** One query for the batch: has anyone whom a stamp could not see written to that entry's tags? */
+  async keepUnchanged(candidates: readonly Candidate[], epoch: string): Promise<Candidate[]> {
+    const asked: [relid: number, text: string][] = [];
+    const positions = new TagMap<number[]>();
+    for (const tag of candidates.flatMap(({ entry }) => entry.tags)) {
+      if (positions.get(tag)) continue;
+      const { relids } = this.#options.tables.get(tag.table)!.shape!;
+      positions.set(
+        tag,
+        relids.map((relid) => asked.push([relid, journalTextOf(tag)]) - 1),
+      );
+    }
+    const stamps = candidates.map(({ stamp }) => stamp);
+    const writers = await readWriters(this.#options.query, asked, stamps);
+    if (writers.epoch !== epoch) return [];
+    const writersOf = (tag: Tag): bigint[] =>
+      positions.get(tag)!.flatMap((at) => writers.byTag.get(at) ?? []);
+    return candidates.filter(
+      ({ entry, stamp }) =>
+        stamp.xmin >= writers.horizon &&
+        entry.tags.every((tag) => writersOf(tag).every((xid) => stamp.sees(xid))),
+    );
+  }
+
+  #namespaceOf({ position, name, shape }: Shelf): string {
+    return this.#sealer.namespace(position.epoch, name, shape);
+  }
+
+  #candidate(id: string, key: string, sealed: Buffer): Candidate | undefined {
+    const { tables, reporter } = this.#options;
+    try {
+      const { stamp, fingerprints, tags, validUntil, value } = this.#sealer.open(key, sealed);
+      const hasOurShape = ({ table }: Tag): boolean =>
+        !tables.whyUntrackable(table) && tables.get(table)!.fingerprint === fingerprints[table];
+      if (tags.length === 0 || !tags.every(hasOurShape)) return undefined;
+      return { id, entry: { tags, validUntil, value }, stamp: new Snapshot(stamp) };
+    } catch {
+      reporter.warn(
+        'REDIS_BAD_ENTRY',
+        'An entry in Redis was damaged or forged, and was ignored. Check who can write there.',
+      );
+      return undefined;
+    }
+  }
+}
