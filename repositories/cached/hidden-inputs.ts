@@ -1,0 +1,58 @@
+import type { EntityManager } from '@mikro-orm/postgresql';
+import { hierarchyOf, isToOne } from '../orm/metadata.ts';
+import type { Meta, Property } from '../orm/types.ts';
+
+/*
+ * A shortcut answers a call without building its SQL. That is safe only when nothing but the call's
+ * arguments could shape the SQL, and these functions look for everything else that could.
+ */
+
+const UNFILTERED = { $and: [] };
+
+/** The entities that a read can join: those of the relations that `follows` picks, and their direct references. */
+export function involvedEntities(
+  em: EntityManager,
+  start: Meta,
+  follows: (relation: Property) => boolean,
+): Meta[] {
+  const read = new Set([start]);
+  const referenced = new Set<Meta>();
+  for (const meta of read) {
+    for (const member of hierarchyOf(em, meta)) {
+      read.add(member);
+      for (const relation of member.relations) {
+        const targets = [
+          relation.targetMeta,
+          ...(relation.polymorphTargets ?? []),
+          relation.pivotEntity && em.getMetadata(relation.pivotEntity),
+        ];
+        // MikroORM joins the target of a plain reference too, when that target has a filter.
+        const into = relation.eager || follows(relation) ? read : isToOne(relation) ? referenced : undefined;
+        for (const target of targets) if (target) into?.add(target as Meta);
+      }
+    }
+  }
+  return [...new Set([...read, ...referenced])];
+}
+
+/** Formulas and expressions are callbacks, and a relation's own filter options can switch filters on. */
+export function hasComputedSql(meta: Meta): boolean {
+  return meta.virtual === true || meta.props.some((prop) => prop.formula || prop.filters);
+}
+
+/** Asks the ORM, because filters added at run time are private to each EntityManager. */
+export async function isUnfiltered(
+  em: EntityManager,
+  involved: readonly Meta[],
+  options: object,
+): Promise<boolean> {
+  try {
+    for (const meta of involved) {
+      if ((await em.applyFilters(meta.class, UNFILTERED, {}, 'read', options)) !== UNFILTERED) return false;
+    }
+    return true;
+  } catch {
+    // A filter that lacks its arguments. The full read will say so.
+    return false;
+  }
+}

@@ -1,0 +1,164 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { closedError, hasCode, LeaseholdError } from '../../cache/errors.ts';
+import { checkConsistency, type ReadThrough } from '../../cache/reading/read-through.ts';
+import { ReaderWriterLock } from '../../cache/rw-lock.ts';
+import { invalidOption, refuseUnknownOptions } from '../../cache/settings.ts';
+import { ignore } from '../../cache/support/deferred.ts';
+import { isPlainObject } from '../../cache/support/plain-data.ts';
+import { now } from '../../cache/support/time.ts';
+import type { ReadOptions } from '../cached/entity-reader.ts';
+import type { Core } from '../core.ts';
+import { hasOwnColumns, metaOf } from '../orm/metadata.ts';
+import type { AnyEntityName } from '../orm/types.ts';
+import { MirrorLoader } from './mirror-loader.ts';
+import type { MirroredTable, MirrorView } from './mirror-view.ts';
+
+export type MirrorItem =
+  | AnyEntityName
+  | {
+      entity: AnyEntityName;
+      /** Property names. A nested list is one index on several. */ indexes?: readonly (
+        string | readonly string[]
+      )[];
+    };
+
+export interface MirrorOptions {
+  /** A table with more rows is refused. Default 10,000. */
+  maxRows?: number;
+}
+
+export interface Mirror {
+  /** Runs `fn` under the read lock, on one committed state of all the mirror's tables. */
+  read<T>(fn: (view: MirrorView) => T | Promise<T>, options?: ReadOptions): Promise<T>;
+}
+
+interface Reading {
+  readonly mirror: Mirror;
+  readonly outer: Reading | undefined;
+  view: MirrorView | undefined;
+}
+
+const readings = new AsyncLocalStorage<Reading>();
+
+export class TableMirror implements Mirror {
+  readonly #core: Core;
+  readonly #tables: readonly MirroredTable[];
+  readonly #loader: MirrorLoader;
+  readonly #cache: ReadThrough<undefined, MirrorView>;
+  readonly #lock = new ReaderWriterLock();
+  #watching: Promise<void> | undefined;
+  #isWatched = false;
+  #published: MirrorView | undefined;
+  #refresh: Promise<unknown> | undefined;
+
+  constructor(core: Core, items: MirrorItem | readonly MirrorItem[], options: MirrorOptions = {}) {
+    refuseUnknownOptions(options, ['maxRows']);
+    const { maxRows = 10_000 } = options;
+    if (!Number.isInteger(maxRows) || maxRows < 1)
+      throw invalidOption('maxRows', 'a whole number, 1 or more');
+    this.#core = core;
+    this.#tables = [items].flat().map((item) => tableOf(core, item));
+    if (this.#tables.length === 0)
+      throw new LeaseholdError('INVALID_ARGUMENT', 'A mirror needs at least one entity.');
+    this.#loader = new MirrorLoader(core.scopes.root, this.#tables, maxRows);
+    this.#cache = core.engine.createCache({
+      name: `mirror:${this.#tables.map(({ meta }) => meta.className).join('+')}`,
+      load: async (_keys, signal) => {
+        const value = await core.load(signal, (em) => this.#loader.loadCommitted(em));
+        return [{ value, dependencies: this.#tableIds().map((table) => ({ table })) }];
+      },
+      // maxRows bounds a mirror, in place of maxBytes.
+      measure: () => 0,
+    });
+    // A failure here comes up again, to a caller, at the first read.
+    this.#watch().catch(ignore);
+  }
+
+  async read<T>(fn: (view: MirrorView) => T | Promise<T>, options?: ReadOptions): Promise<T> {
+    const { engine, tracker } = this.#core;
+    const startedAt = now();
+    const consistency = checkConsistency(options?.consistency);
+    const enclosing = this.#enclosingView();
+    if (enclosing && consistency !== 'bounded') {
+      throw new LeaseholdError(
+        'LOCK_UPGRADE',
+        `A nested read sees the state of the read around it, so it cannot be '${consistency}'. Ask for that on the outer read.`,
+      );
+    }
+    if (enclosing) return fn(enclosing);
+    if (engine.closed) throw closedError();
+
+    const transaction = tracker.find();
+    if (transaction) {
+      // It does not wait for the triggers: their install may be waiting for this very transaction.
+      const relids = this.#tableIds().flatMap((id) => engine.tables.get(id)?.shape?.relids ?? []);
+      this.#cache.counters.bypass('transaction');
+      return this.#run(
+        await this.#core.loadInside(transaction, (em) => this.#loader.loadInTransaction(em, relids)),
+        fn,
+      );
+    }
+
+    if (!this.#isWatched) await this.#core.withinTimeout(this.#watch());
+    // Loading comes before the lock, so that nobody waits for a connection while holding it.
+    const view = await this.#cache.read('', undefined, consistency, startedAt);
+    if (view !== this.#published && view === this.#cache.peek('')?.value) await this.#publish(view);
+    if (view !== this.#published || !this.#lock.readable) return this.#run(view, fn);
+    return this.#lock.read(Infinity, () => this.#run(view, fn));
+  }
+
+  /** Waits for readers of the old state, but not for long: past that, callers go on with the new one unpublished. */
+  #publish(view: MirrorView): Promise<unknown> {
+    return (this.#refresh ??= this.#lock
+      .write(now() + this.#core.engine.patienceMs, () => (this.#published = view))
+      .catch((error: unknown) => (hasCode(error, 'LOCK_TIMEOUT') ? undefined : Promise.reject(error)))
+      .finally(() => (this.#refresh = undefined)));
+  }
+
+  async #run<T>(view: MirrorView, fn: (view: MirrorView) => T | Promise<T>): Promise<T> {
+    const reading: Reading = { mirror: this, view, outer: readings.getStore() };
+    try {
+      return await readings.run(reading, fn, view);
+    } finally {
+      // Work that outlives the read must not be shown this state for ever.
+      reading.view = undefined;
+    }
+  }
+
+  #enclosingView(): MirrorView | undefined {
+    let reading = readings.getStore();
+    while (reading && !(reading.mirror === this && reading.view)) reading = reading.outer;
+    return reading?.view;
+  }
+
+  #tableIds(): string[] {
+    const { catalog } = this.#core;
+    return this.#tables.flatMap(({ meta }) => catalog.tablesOf(meta).map((table) => catalog.idOf(table)));
+  }
+
+  /** Tables that are in the watch option already keep what it says about them. */
+  #watch(): Promise<void> {
+    const { catalog, engine } = this.#core;
+    const unwatched = this.#tables.filter(({ meta }) =>
+      catalog.tablesOf(meta).some((table) => !engine.tables.get(catalog.idOf(table))),
+    );
+    const watched = (): Promise<void> =>
+      unwatched.length > 0 ? this.#core.watch(unwatched.map(({ meta }) => meta.class)) : Promise.resolve();
+    return (this.#watching ??= watched()
+      .then(() => void (this.#isWatched = true))
+      .finally(() => (this.#watching = undefined)));
+  }
+}
+
+function tableOf(core: Core, item: MirrorItem): MirroredTable {
+  const options = (isPlainObject(item) ? item : { entity: item }) as Extract<MirrorItem, { entity: unknown }>;
+  refuseUnknownOptions(options, ['entity', 'indexes']);
+  const meta = metaOf(core.scopes.root, options.entity);
+  const indexes = (options.indexes ?? []).map((index) => [index].flat());
+  const unknown = indexes
+    .flat()
+    .find((name) => !Object.hasOwn(meta.properties, name) || !hasOwnColumns(meta.properties[name]!));
+  if (unknown !== undefined)
+    throw invalidOption('indexes', `stored properties of ${meta.className}, and "${unknown}" is not one`);
+  return { meta, indexes };
+}

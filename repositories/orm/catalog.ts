@@ -1,0 +1,169 @@
+import { ReferenceKind } from '@mikro-orm/core';
+import type { EntityManager } from '@mikro-orm/postgresql';
+import { LeaseholdError } from '../../cache/errors.ts';
+import type { TableRequest } from '../../cache/postgres/install.ts';
+import { parseTableName, qualifiedName, type TableName } from '../../cache/postgres/table-name.ts';
+import { invalidOption, refuseUnknownOptions } from '../../cache/settings.ts';
+import { getOrCreate } from '../../cache/support/maps.ts';
+import { isPlainObject } from '../../cache/support/plain-data.ts';
+import { hasOwnColumns, hierarchyOf, isToOne, metaOf } from './metadata.ts';
+import type { AnyEntityName, Meta } from './types.ts';
+
+interface WatchOptions {
+  /** More columns whose values writes should record. A nested list is one composite key. */
+  keys?: readonly (string | readonly string[])[];
+  /** `false` spares writers NOTIFY's commit lock, and leaves the table to the heartbeat. */
+  notify?: boolean;
+}
+
+export type WatchItem =
+  | AnyEntityName
+  | (WatchOptions & { entity: AnyEntityName; /** For an entity whose schema is `*`. */ schema?: string })
+  | (WatchOptions & { /** `name` or `schema.name`. */ table: string });
+
+interface Wanted extends TableName {
+  /** Undefined leaves the choice to the table's constraints. */
+  readonly keys: string[][] | undefined;
+  readonly notify: boolean;
+}
+
+/** Maps entities and names to tables, the way the ORM's own connections resolve them. */
+export class Catalog {
+  readonly #em: EntityManager;
+  /** Where the ORM's search path finds each unqualified name. */
+  readonly #schemaByName = new Map<string, string>();
+  readonly #tablesByEntity = new Map<Meta, TableName[]>();
+
+  constructor(em: EntityManager) {
+    this.#em = em;
+  }
+
+  /** An unqualified name that was never watched gets an id that matches no watched table. */
+  idOf({ schema, name }: TableName): string {
+    return qualifiedName(schema ?? this.#schemaByName.get(name) ?? '', name);
+  }
+
+  /** One table, or several where each class of a hierarchy has its own. */
+  tablesOf(meta: Meta): TableName[] {
+    return getOrCreate(this.#tablesByEntity, meta, () =>
+      hierarchyOf(this.#em, meta)
+        .map((member) => this.#tableOf(member))
+        .filter((table, at, all) => all.findIndex(({ name }) => name === table.name) === at),
+    );
+  }
+
+  async resolve(items: readonly WatchItem[]): Promise<TableRequest[]> {
+    if (!Array.isArray(items)) throw invalidOption('watch', 'a list of entities, { entity } or { table }');
+    const requests = new Map<string, TableRequest>();
+    for (const wanted of items.flatMap((item: WatchItem) => this.#expand(item))) {
+      const found = await this.#lookUp(wanted);
+      const { name, notify } = wanted;
+      if (found.onPath !== null) this.#schemaByName.set(name, found.onPath);
+      const schema = wanted.schema ?? found.onPath ?? found.current;
+      const earlier = requests.get(qualifiedName(schema, name));
+      const keys = [...(earlier?.keys ?? []), ...(wanted.keys ?? found.keys)];
+      requests.set(qualifiedName(schema, name), {
+        schema,
+        name,
+        keys,
+        notify: notify || (earlier?.notify ?? false),
+      });
+    }
+    return [...requests.values()];
+  }
+
+  async #lookUp({
+    schema,
+    name,
+  }: TableName): Promise<{ onPath: string | null; current: string; keys: string[][] }> {
+    const [row] = await this.#em.getConnection('write').execute<{ found: string }[]>(
+      `with on_path as (
+         select n.nspname from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = to_regclass(quote_ident(?)))
+       select json_build_object('onPath', (table on_path), 'current', coalesce(current_schema(), 'public'), 'keys', array(
+         select array_to_json(array(
+           select attname from unnest(k.conkey) with ordinality u(attnum, n) join pg_attribute a using (attnum)
+           where a.attrelid = c.oid order by n))
+         from pg_constraint k join pg_class c on c.oid = k.conrelid join pg_namespace n on n.oid = c.relnamespace
+         where c.relname = ? and n.nspname = coalesce(?, (table on_path)) and k.contype in ('p', 'u', 'f')
+         order by strpos('puf', k.contype::text), k.conname))::text as found`,
+      [name, name, schema ?? null],
+    );
+    return JSON.parse(row!.found);
+  }
+
+  #expand(item: WatchItem): Wanted[] {
+    const options = (isPlainObject(item) ? item : { entity: item }) as WatchOptions & {
+      entity?: AnyEntityName;
+      schema?: string;
+      table?: string;
+    };
+    const { entity, schema, table, notify = true } = options;
+    refuseUnknownOptions(options, [
+      ...(table === undefined ? ['entity', 'schema'] : ['table']),
+      'keys',
+      'notify',
+    ]);
+    const keys = Array.isArray(options.keys)
+      ? options.keys.map((key) => [key].flat() as string[])
+      : undefined;
+    const areNames = keys?.every(
+      (key) => key.length > 0 && key.every((column) => typeof column === 'string'),
+    );
+    if (options.keys !== undefined && !areNames) throw invalidOption('keys', 'a list of column names');
+    if (typeof notify !== 'boolean') throw invalidOption('notify', 'true or false');
+    if (table !== undefined) return [{ ...parseTableName(table), keys, notify }];
+
+    const meta = metaOf(this.#em, entity!);
+    if (meta.virtual || !meta.tableName) {
+      throw new LeaseholdError(
+        'CANNOT_WATCH',
+        `${meta.className} has no table. Watch the tables that it reads.`,
+      );
+    }
+    const hierarchy = hierarchyOf(this.#em, meta);
+    const pivots = hierarchy
+      .flatMap(({ relations }) => relations)
+      .filter(({ kind }) => kind === ReferenceKind.MANY_TO_MANY)
+      .map(({ pivotEntity }) => metaOf(this.#em, pivotEntity));
+    const extraKeys = (keys ?? []).map((key) => columnsOf(meta, key));
+    return [
+      ...[...hierarchy, ...pivots].map((member) => ({
+        ...this.#tableOf(member, schema),
+        keys: keysOf(member),
+        notify,
+      })),
+      { ...this.#tableOf(meta, schema), keys: extraKeys, notify },
+    ];
+  }
+
+  #tableOf(meta: Meta, schema?: string): TableName {
+    const resolved = this.#em.getDriver().getSchemaName(meta, schema === undefined ? {} : { schema });
+    return { schema: resolved === '*' ? undefined : resolved, name: meta.tableName };
+  }
+}
+
+function columnsOf(meta: Meta, names: readonly string[]): string[] {
+  return names.flatMap((name) => meta.properties[name]?.fieldNames ?? [name]);
+}
+
+/** The primary key first, then unique keys, then foreign keys: the order in which they narrow a read. */
+function keysOf(meta: Meta): string[][] {
+  const own = (meta.inheritanceType === 'tpt' && meta.ownProps ? meta.ownProps : meta.props).filter(
+    hasOwnColumns,
+  );
+  const ownColumns = new Set([
+    ...columnsOf(meta, meta.primaryKeys),
+    ...own.flatMap((prop) => prop.fieldNames ?? []),
+  ]);
+  const insideJson = new Set(
+    own.filter((prop) => prop.embedded && prop.object).flatMap((prop) => prop.fieldNames),
+  );
+  return [
+    columnsOf(meta, meta.primaryKeys),
+    ...own.filter((prop) => prop.unique).map((prop) => prop.fieldNames),
+    ...meta.uniques.map(({ properties }) => columnsOf(meta, [properties ?? []].flat() as string[])),
+    ...own.filter(isToOne).map((prop) => prop.fieldNames),
+  ].filter(
+    (key) => key?.length > 0 && key.every((column) => ownColumns.has(column) && !insideJson.has(column)),
+  );
+}

@@ -1,0 +1,41 @@
+import { identifierOf, is, isToken, type Node } from './tokens.ts';
+
+const words = (text: string): ReadonlySet<string> => new Set(text.split(/\s+/));
+
+/** Keywords that can stand before a parenthesis, and built-in functions of their arguments alone. */
+const MAY_PRECEDE_PARENTHESIS = words(`
+  select from join on using where having by and or not in exists any all some as case when then else distinct
+  union intersect except lateral values row over filter group like ilike between is limit offset to
+  cast coalesce nullif greatest least array extract numeric decimal varchar char timestamp timestamptz
+  count sum min max avg bool_and bool_or array_agg string_agg json_agg jsonb_agg row_number rank dense_rank
+  lower upper length char_length octet_length concat concat_ws trim btrim ltrim rtrim left right substring substr
+  replace position strpos split_part starts_with md5 regexp_replace reverse lpad rpad
+  abs ceil ceiling floor round trunc mod power sqrt sign date date_part date_trunc to_char
+  cardinality array_length array_position array_to_string string_to_array unnest
+  to_json to_jsonb json_build_object jsonb_build_object json_build_array jsonb_build_array jsonb_typeof json_typeof
+  jsonb_array_length json_array_length jsonb_array_elements jsonb_array_elements_text json_array_elements
+  jsonb_exists jsonb_exists_any jsonb_exists_all jsonb_extract_path jsonb_extract_path_text
+  to_tsvector to_tsquery plainto_tsquery phraseto_tsquery websearch_to_tsquery ts_rank`);
+
+/** Words that bring in the clock, the session, chance, a lock, a write, or a table in a way that we do not follow. */
+const UNTRACKABLE_WORDS = words(`
+  current_date current_time current_timestamp localtime localtimestamp current_user current_role current_schema
+  current_catalog session_user system_user user tablesample for into with table only insert update delete merge
+  regclass regtype regproc regprocedure regrole regnamespace`);
+
+/** Cast to a date or a time, these strings read the clock. */
+const RELATIVE_TIME = /(?<![a-z])(now|today|tomorrow|yesterday)(?![a-z])/i;
+
+/** Whether the result can depend on nothing but the rows of the tables named. What is unknown counts against it. */
+export function isDeterministic(nodes: readonly Node[]): boolean {
+  return nodes.every((node, at) => {
+    if (isToken(node)) {
+      if (node.kind === 'word') return !UNTRACKABLE_WORDS.has(node.text);
+      return node.kind !== 'string' || !RELATIVE_TIME.test(node.text);
+    }
+    const before = nodes[at - 1];
+    const callee = identifierOf(before);
+    const isKnown = callee === undefined || (is(before, callee) && MAY_PRECEDE_PARENTHESIS.has(callee));
+    return isKnown && isDeterministic(node);
+  });
+}
