@@ -1,0 +1,118 @@
+import type { CacheEngine } from '../../cache/engine.ts';
+import { closedError } from '../../cache/errors.ts';
+import { sharedAsIs } from '../../cache/reading/definition.ts';
+import { checkConsistency, type ReadThrough } from '../../cache/reading/read-through.ts';
+import { now } from '../../cache/support/time.ts';
+import type { ReadOptions } from '../../repositories/cached/entity-reader.ts';
+import type { Core } from '../../repositories/core.ts';
+import type { TransactionTracker } from '../../repositories/scopes/transaction-tracker.ts';
+import type { Backend } from './backend.ts';
+import { explain, type Explanation, NOBODY } from './explanation.ts';
+import type { UserGrants } from './grants.ts';
+import { PackedUsers } from './memory/packed-users.ts';
+import { idText, isCheckable, type TenantId, tenantText, type UserId } from './names.ts';
+
+export interface CheckOptions extends ReadOptions {
+  /** Adds this tenant's grants and denies to those that hold everywhere. */
+  tenant?: TenantId | null | undefined;
+}
+
+/** One user's grants at one moment. Keep it for a page, not for a session: it never changes. */
+export interface UserPermissions<Name extends string = string> {
+  can(permission: Name): boolean;
+}
+
+export interface PermissionChecks<Name extends string = string> {
+  /** Whether the user exists, is not disabled, and has a grant that allows and none that denies. */
+  can(userId: UserId | null | undefined, permission: Name, options?: CheckOptions): Promise<boolean>;
+  /** The user's grants at this moment, for the many checks of one page. */
+  for(userId: UserId | null | undefined, options?: CheckOptions): Promise<UserPermissions<Name>>;
+  /** The decision, with the grants and role paths behind it. It always asks Postgres. */
+  explain(userId: UserId | null | undefined, permission: Name, options?: CheckOptions): Promise<Explanation>;
+}
+
+// A hit allocates nothing. They are not frozen, because async hooks put an id on a promise that is awaited.
+const YES = Promise.resolve(true);
+const NO = Promise.resolve(false);
+const HOLDING_BYTES = 48;
+/** The packed row. */
+const USER_BYTES = 64;
+
+export class Checks {
+  readonly #engine: CacheEngine;
+  readonly #tracker: TransactionTracker;
+  readonly #backend: Backend;
+  readonly #packed: PackedUsers;
+  readonly #cache: ReadThrough<string, UserGrants>;
+
+  constructor({ engine, tracker }: Core, backend: Backend) {
+    this.#engine = engine;
+    this.#tracker = tracker;
+    this.#backend = backend;
+    this.#packed = new PackedUsers(engine.memory);
+    this.#cache = engine.createCache<string, UserGrants>({
+      name: backend.name,
+      load: (users, signal) => backend.load(users, signal),
+      batchOf: () => (backend.batches ? '' : undefined),
+      measure: (grants) => USER_BYTES + grants.length * HOLDING_BYTES,
+      packer: this.#packed,
+      sharing: sharedAsIs(backend.shape),
+    });
+  }
+
+  can(userId: unknown, permission: string, options?: CheckOptions): Promise<boolean> {
+    const tenant = options?.tenant ?? null;
+    const user = typeof userId === 'string' ? userId : idText(userId);
+    // A malformed id needs no test here: it was never stored, so it misses.
+    const isRoutine =
+      user !== undefined &&
+      isCheckable(permission) &&
+      (tenant === null || (typeof tenant === 'string' && idText(tenant) !== undefined)) &&
+      (options?.consistency ?? 'bounded') === 'bounded' &&
+      (this.#tracker.openCount === 0 || !this.#tracker.find());
+    const allowed = isRoutine ? this.#fromMemory(user, permission, tenant) : undefined;
+    if (allowed !== undefined) return allowed ? YES : NO;
+    return this.for(userId, options).then((grants) => grants.can(permission));
+  }
+
+  async for(userId: unknown, options?: CheckOptions): Promise<UserPermissions> {
+    const consistency = checkConsistency(options?.consistency);
+    if (this.#engine.closed) throw closedError();
+    const user = idText(userId);
+    const tenant = tenantText(options?.tenant);
+    if (user === undefined || tenant === undefined) return { can: () => false };
+
+    const transaction = this.#tracker.openCount === 0 ? undefined : this.#tracker.find();
+    if (transaction) this.#cache.counters.bypass('transaction');
+    const grants = await (transaction
+      ? this.#backend.loadInside(transaction, user)
+      : this.#cache.read(user, user, consistency));
+    const check = this.#packed.checker(grants, tenant);
+    return { can: (permission) => isCheckable(permission) && check(permission) };
+  }
+
+  async explain(userId: unknown, permission: string, options?: CheckOptions): Promise<Explanation> {
+    checkConsistency(options?.consistency);
+    if (this.#engine.closed) throw closedError();
+    const user = idText(userId);
+    const tenant = tenantText(options?.tenant);
+    const record = user === undefined ? NOBODY : await this.#backend.describe(this.#tracker.find(), user);
+    return explain(
+      record,
+      isCheckable(permission) && tenant !== undefined ? permission : undefined,
+      tenant ?? null,
+    );
+  }
+
+  #fromMemory(user: string, permission: string, tenant: string | null): boolean | undefined {
+    const engine = this.#engine;
+    const cache = this.#cache;
+    const time = now();
+    // With the audit on, every hit takes the general path, where it is sampled.
+    if (!engine.freshness.allowsHit(time) || engine.auditRate > 0) return undefined;
+    const key = cache.prefix === '' ? user : cache.prefix + user;
+    const allowed = this.#packed.check(key, permission, tenant, time + engine.feed.clockOffsetMs);
+    if (allowed !== undefined) cache.counters.hits++;
+    return allowed;
+  }
+}

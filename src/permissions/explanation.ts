@@ -1,0 +1,45 @@
+import { type Effect, holdsIn, namesMatching } from './grants.ts';
+
+export interface ExplainedGrant {
+  /** As granted, so it may be a wildcard. */
+  readonly permission: string;
+  readonly effect: Effect;
+  readonly tenant: string | null;
+  readonly expiresAt: Date | null;
+  /** The shortest way from an assigned role to the one with the grant. Empty for a direct grant. */
+  readonly path: readonly string[];
+}
+
+export interface Explanation {
+  readonly allowed: boolean;
+  readonly reason: 'allowed' | 'denied' | 'no-grant' | 'unknown-user' | 'disabled-user';
+  /** The unexpired grants that match the permission and the tenant, denies first. */
+  readonly grants: readonly ExplainedGrant[];
+}
+
+/** Everything about one user that a decision can rest on. */
+export interface UserRecord {
+  readonly status: 'active' | 'unknown-user' | 'disabled-user';
+  readonly grants: readonly ExplainedGrant[];
+}
+
+export const NOBODY: UserRecord = { status: 'unknown-user', grants: [] };
+
+export function expiryDate(time: number): Date | null {
+  return Number.isFinite(time) ? new Date(time) : null;
+}
+
+/** `permission` is undefined for a malformed check, which nothing matches. */
+export function explain(
+  user: UserRecord,
+  permission: string | undefined,
+  tenant: string | null,
+): Explanation {
+  const names = new Set(permission === undefined ? [] : namesMatching(permission));
+  const grants = user.grants
+    .filter((grant) => names.has(grant.permission) && holdsIn(grant.tenant, tenant))
+    .toSorted((a, b) => b.effect.localeCompare(a.effect) || a.path.length - b.path.length);
+  const byGrants = grants.length === 0 ? 'no-grant' : grants[0]!.effect === 'deny' ? 'denied' : 'allowed';
+  const reason = user.status === 'active' ? byGrants : user.status;
+  return { allowed: reason === 'allowed', reason, grants };
+}

@@ -1,0 +1,123 @@
+import type { MemoryTier } from '../../../cache/memory/memory-tier.ts';
+import { decodeSet, isWildcard, namesMatching } from '../grants.ts';
+import { NameTable, NO_ID } from './name-table.ts';
+
+interface GrantSet {
+  readonly text: string;
+  readonly id: number;
+  /** The names and their wildcards, each held once. */
+  readonly heldNames: Int32Array;
+  readonly hasWildcards: boolean;
+  readonly bytes: number;
+  holders: number;
+}
+
+const NAME_BYTES = 100;
+const SET_BYTES = 600;
+const NO_TABLE = new Int32Array(1);
+/** Fibonacci hashing: consecutive ids land far apart. */
+const SPREAD = 0x9e3779b1 | 0;
+
+/** The sets that cached users hold, each compiled once into a hash table from name id to verdict. */
+export class GrantSets {
+  readonly #byText = new Map<string, GrantSet>();
+  /** By set id. A cell is `(name id + 1) << 2 | verdict`, and zero where empty. */
+  readonly #tables: Int32Array[] = [];
+  readonly #freeIds: number[] = [];
+  readonly #names = new NameTable();
+  /** By name id: the narrowest wildcard that matches it, other than itself. */
+  readonly #widerName: number[] = [];
+  readonly #memory: MemoryTier;
+
+  constructor(memory: MemoryTier) {
+    this.#memory = memory;
+  }
+
+  find(text: string): Readonly<GrantSet> | undefined {
+    return this.#byText.get(text);
+  }
+
+  hold(text: string): Readonly<GrantSet> {
+    const set = this.#byText.get(text) ?? this.#compile(text);
+    set.holders++;
+    return set;
+  }
+
+  release(text: string): void {
+    const set = this.#byText.get(text)!;
+    if (--set.holders > 0) return;
+    for (const id of set.heldNames) this.#names.release(id);
+    this.#byText.delete(text);
+    this.#tables[set.id] = NO_TABLE;
+    this.#freeIds.push(set.id);
+    this.#memory.reserve(-set.bytes);
+  }
+
+  /** The id of the narrowest granted name that matches `permission`. Good only until a set is released. */
+  resolve(permission: string, withWildcards: boolean): number {
+    const id = this.#names.idOf(permission);
+    return id === NO_ID && withWildcards ? this.#narrowestWildcard(permission) : id;
+  }
+
+  verdict(setId: number, nameId: number): number {
+    const table = this.#tables[setId]!;
+    const mask = table.length - 1;
+    for (let at = firstCell(nameId) & mask; ; at = (at + 1) & mask) {
+      const cell = table[at]!;
+      if (cell === 0 || cell >>> 2 === nameId + 1) return cell & 3;
+    }
+  }
+
+  verdictWithWildcards(setId: number, nameId: number): number {
+    let verdict = 0;
+    for (let id = nameId; id !== NO_ID; id = this.#widerName[id]!) verdict |= this.verdict(setId, id);
+    return verdict;
+  }
+
+  /** Every held name holds all its wider wildcards, so the search can stop at the first one that is missing. */
+  #narrowestWildcard(permission: string): number {
+    let narrowest = this.#names.idOf('*');
+    for (let colon = permission.indexOf(':'); colon !== -1; colon = permission.indexOf(':', colon + 1)) {
+      const id = this.#names.idOf(`${permission.slice(0, colon + 1)}*`);
+      if (id === NO_ID) break;
+      narrowest = id;
+    }
+    return narrowest;
+  }
+
+  #compile(text: string): GrantSet {
+    const verdicts = decodeSet(text);
+    // At most a quarter full, so that most look-ups end at their first cell.
+    const table = new Int32Array(2 ** Math.ceil(Math.log2(4 * verdicts.size + 1)));
+    const held = new Map<string, number>();
+    for (const [name, verdict] of verdicts) {
+      let id = NO_ID;
+      for (const match of namesMatching(name)) {
+        const wider = id;
+        id = held.get(match) ?? this.#names.hold(match);
+        held.set(match, id);
+        this.#widerName[id] = wider;
+      }
+      let at = firstCell(id) & (table.length - 1);
+      while (table[at] !== 0) at = (at + 1) & (table.length - 1);
+      table[at] = ((id + 1) << 2) | verdict;
+    }
+
+    const set: GrantSet = {
+      text,
+      id: this.#freeIds.pop() ?? this.#tables.length,
+      heldNames: Int32Array.from(held.values()),
+      hasWildcards: [...verdicts.keys()].some(isWildcard),
+      bytes: SET_BYTES + 2 * text.length + table.byteLength + held.size * NAME_BYTES,
+      holders: 0,
+    };
+    this.#tables[set.id] = table;
+    this.#byText.set(text, set);
+    this.#memory.reserve(set.bytes);
+    return set;
+  }
+}
+
+function firstCell(nameId: number): number {
+  return Math.imul(nameId, SPREAD) >>> 8;
+}

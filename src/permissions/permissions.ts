@@ -1,0 +1,60 @@
+import { refuseUnknownOptions } from '../../cache/settings.ts';
+import { getOrCreate } from '../../cache/support/maps.ts';
+import type { Core } from '../../repositories/core.ts';
+import { coreOf } from '../../repositories/core-access.ts';
+import type { Leasehold } from '../../repositories/leasehold.ts';
+import type { Backend } from './backend.ts';
+import { Checks, type PermissionChecks } from './checks.ts';
+import { linkCalls } from './rbac/admin-links.ts';
+import { listingCalls } from './rbac/admin-listings.ts';
+import { nameCalls } from './rbac/admin-names.ts';
+import { AdminSession } from './rbac/admin-session.ts';
+import type { PermissionAdmin } from './rbac/admin-types.ts';
+import { rbacBackend } from './rbac/backend.ts';
+import { type PermissionSource, sourceBackend } from './source.ts';
+
+export interface Permissions<Name extends string = string> extends PermissionChecks<Name> {
+  readonly admin: PermissionAdmin<Name>;
+}
+
+const onRbacTables = new WeakMap<Core, Promise<Permissions>>();
+
+/**
+ * Creates the `rbac` tables if they are missing, and watches them.
+ * Give your names as the type argument, and a misspelt one fails to compile.
+ */
+export function createPermissions<Name extends string = string>(
+  db: Leasehold,
+  options?: { source?: undefined },
+): Promise<Permissions<Name>>;
+/** Checks permissions on tables of your own. You write those as you always have, so there is no `admin`. */
+export function createPermissions<Name extends string = string>(
+  db: Leasehold,
+  options: { source: PermissionSource },
+): Promise<PermissionChecks<Name>>;
+export async function createPermissions(
+  db: Leasehold,
+  options: { source?: PermissionSource | undefined } = {},
+): Promise<PermissionChecks> {
+  const core = coreOf(db);
+  refuseUnknownOptions(options, ['source']);
+  if (options.source) return checksOn(core, await sourceBackend(core, options.source));
+
+  // Two modules that each ask for it share one cache.
+  return getOrCreate(onRbacTables, core, async () => {
+    const backend = await rbacBackend(core).catch((error: unknown) => {
+      onRbacTables.delete(core);
+      throw error;
+    });
+    const session = new AdminSession(core);
+    return {
+      ...checksOn(core, backend),
+      admin: { ...nameCalls(session), ...linkCalls(session), ...listingCalls(session) },
+    };
+  });
+}
+
+function checksOn(core: Core, backend: Backend): PermissionChecks {
+  const checks = new Checks(core, backend);
+  return { can: checks.can.bind(checks), for: checks.for.bind(checks), explain: checks.explain.bind(checks) };
+}

@@ -1,0 +1,33 @@
+import type { TextRow } from '../../../cache/postgres/connections.ts';
+import type { Core } from '../../../repositories/core.ts';
+import type { OpenTransaction } from '../../../repositories/scopes/transaction-tracker.ts';
+import type { Backend } from '../backend.ts';
+import { Policy, policySql, readPolicy } from './policy.ts';
+import { RBAC_WATCH, rbacTables } from './tables.ts';
+
+/** Raise it when `UserGrants` or the meaning of the tables changes, so that releases do not share entries in Redis. */
+const ENTRY_SHAPE = 'rbac-1';
+
+export async function rbacBackend(core: Core): Promise<Backend> {
+  const { engine } = core;
+  await engine.watch(RBAC_WATCH, [rbacTables]);
+  const readInside = async ({ em }: OpenTransaction, user: string): Promise<Policy> =>
+    new Policy(await core.withinTimeout(em.execute<TextRow[]>(policySql([user]))));
+
+  return {
+    name: 'permissions',
+    shape: ENTRY_SHAPE,
+    batches: true,
+    async load(users) {
+      const policy = await readPolicy(engine.query, users, engine.timeoutMs);
+      return users.map((user) => policy.grantsOf(user));
+    },
+    loadInside: async (transaction, user) => (await readInside(transaction, user)).grantsOf(user).value,
+    async describe(transaction, user) {
+      const policy = transaction
+        ? readInside(transaction, user)
+        : core.withinTimeout(readPolicy(engine.query, [user], engine.timeoutMs));
+      return (await policy).describe(user);
+    },
+  };
+}

@@ -1,0 +1,133 @@
+import { IsolationLevel } from '@mikro-orm/core';
+import type { EntityManager } from '@mikro-orm/postgresql';
+import { LeaseholdError } from '../../cache/errors.ts';
+import { refuseUnknownOptions } from '../../cache/settings.ts';
+import { isPlainObject } from '../../cache/support/plain-data.ts';
+import type { Dependency } from '../../cache/tags.ts';
+import { claimLoader } from '../../repositories/cached-query.ts';
+import type { Core } from '../../repositories/core.ts';
+import { type LoaderContext, runLoader } from '../../repositories/loader-context.ts';
+import type { WatchItem } from '../../repositories/orm/catalog.ts';
+import type { Backend } from './backend.ts';
+import { expiryDate, NOBODY } from './explanation.ts';
+import { type Effect, encodeSet, type UserGrants } from './grants.ts';
+import { type TenantId, tenantText } from './names.ts';
+
+/** Users whose grants list the same names share them in memory, so give each role or group one grant. */
+export interface SourceGrant {
+  permissions: readonly string[];
+  /** Default `'allow'`. */
+  effect?: Effect;
+  tenant?: TenantId | null;
+  expiresAt?: Date | null;
+  /** The role or group that it comes from, for `explain`. */
+  via?: string;
+}
+
+/** Permission tables of your own, in place of the `rbac` ones. */
+export interface PermissionSource {
+  /** Names the cache in the stats and in Redis. Default `'source'`. */
+  name?: string;
+  /** The tables that `load` reads, unless `createLeasehold` watches them already. */
+  watch?: readonly WatchItem[];
+  /**
+   * Returns the user's grants, or null for a user who is unknown or disabled. A string is an allowed name.
+   * It runs in one read-only snapshot, so several queries see one state.
+   */
+  load(userId: string, context: LoaderContext): Promise<readonly (string | SourceGrant)[] | null>;
+  /** As in `db.query`. */
+  version?: string | number;
+}
+
+interface LiveGrant {
+  readonly names: readonly string[];
+  readonly effect: Effect;
+  readonly tenant: string | null;
+  readonly endsAt: number;
+  readonly path: readonly string[];
+}
+
+interface SourceResult {
+  readonly grants: readonly LiveGrant[] | null;
+  readonly dependencies: readonly Dependency[];
+}
+
+export async function sourceBackend(core: Core, source: PermissionSource): Promise<Backend> {
+  refuseUnknownOptions(source, ['name', 'watch', 'load', 'version']);
+  const { name = 'source', watch = [] } = source;
+  await core.watch(watch);
+  const shape = claimLoader(core, 'permission source', { ...source, name });
+
+  async function read(em: EntityManager, user: string): Promise<SourceResult> {
+    const { value, dependencies } = await runLoader(core, em, (context) => source.load(user, context));
+    if (value === null) return { grants: null, dependencies };
+    const grants = normalise(value);
+    if (grants.every(({ endsAt }) => endsAt === Infinity)) return { grants, dependencies };
+    const [clock] = await em.execute<{ ms: string }[]>(
+      'select (extract(epoch from clock_timestamp()) * 1000)::text as ms',
+    );
+    return { grants: grants.filter(({ endsAt }) => endsAt > Number(clock!.ms)), dependencies };
+  }
+
+  const readCommitted = (user: string, signal: AbortSignal): Promise<SourceResult> =>
+    core.load(signal, (em) =>
+      em.transactional((inside) => read(inside, user), {
+        isolationLevel: IsolationLevel.REPEATABLE_READ,
+        readOnly: true,
+      }),
+    );
+
+  return {
+    name: `permissions:${name}`,
+    shape,
+    batches: false,
+    async load([user], signal) {
+      const { grants, dependencies } = await readCommitted(user!, signal);
+      const validUntil = (grants ?? []).reduce((first, { endsAt }) => Math.min(first, endsAt), Infinity);
+      return [{ value: holdingsOf(grants), dependencies, validUntil }];
+    },
+    loadInside: async (transaction, user) =>
+      holdingsOf((await core.loadInside(transaction, (em) => read(em, user))).grants),
+    async describe(transaction, user) {
+      const { grants } = await (transaction
+        ? core.loadInside(transaction, (em) => read(em, user))
+        : core.abandonAtTimeout((signal) => readCommitted(user, signal)));
+      if (!grants) return NOBODY;
+      return {
+        status: 'active',
+        grants: grants.flatMap(({ names, effect, tenant, endsAt, path }) =>
+          names.map((permission) => ({ permission, effect, tenant, expiresAt: expiryDate(endsAt), path })),
+        ),
+      };
+    },
+  };
+}
+
+function holdingsOf(grants: readonly LiveGrant[] | null): UserGrants {
+  return (grants ?? [])
+    .filter(({ names }) => names.length > 0)
+    .map(({ names, effect, tenant }) => ({ set: encodeSet(names.toSorted(), effect), tenant }));
+}
+
+/** Anything doubtful is an error, never a guess: a misspelt `effect` must not turn a deny into an allow. */
+function normalise(returned: readonly (string | SourceGrant)[]): LiveGrant[] {
+  if (!Array.isArray(returned)) throw badGrant('a list of grants, or null');
+  const listed = { permissions: returned.filter((grant) => typeof grant === 'string') };
+  return [listed, ...returned.filter((grant) => typeof grant !== 'string')].map((grant: SourceGrant) => {
+    if (!isPlainObject(grant as unknown)) throw badGrant('names or { permissions } objects');
+    refuseUnknownOptions(grant, ['permissions', 'effect', 'tenant', 'expiresAt', 'via']);
+    const { permissions: names, effect = 'allow', expiresAt, via } = grant;
+    const tenant = tenantText(grant.tenant);
+    const endsAt = expiresAt == null ? Infinity : expiresAt instanceof Date ? expiresAt.getTime() : NaN;
+    if (!Array.isArray(names) || !names.every((name) => typeof name === 'string'))
+      throw badGrant('permissions as a list of strings');
+    if (effect !== 'allow' && effect !== 'deny') throw badGrant("an effect of 'allow' or 'deny'");
+    if (tenant === undefined) throw badGrant('a tenant that is a non-empty string, a whole number or null');
+    if (Number.isNaN(endsAt)) throw badGrant('an expiresAt that is a valid Date or null');
+    return { names, effect, tenant, endsAt, path: via === undefined ? [] : [via] };
+  });
+}
+
+function badGrant(expected: string): LeaseholdError {
+  return new LeaseholdError('INVALID_ARGUMENT', `A permission source's load() must return ${expected}.`);
+}
