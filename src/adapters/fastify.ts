@@ -1,0 +1,37 @@
+import type { EventEmitter } from 'node:events';
+import type { FastifyRequest } from 'fastify';
+import type { Leasehold } from '../../repositories/leasehold.ts';
+import type { PermissionChecks } from '../permissions/checks.ts';
+import { admitWhenSynced, createGate, type GuardOptions, type RouteOptions } from './gate.ts';
+import { type RawRequest, scopeMiddleware } from './request-scope.ts';
+
+export type { GuardOptions, RouteOptions };
+
+/** It names no request type, so that it fits a route of any schema, type provider and HTTP version. */
+type Hook = (request: object) => Promise<void>;
+
+export type Guard<Name extends string = string> = <Request = FastifyRequest>(
+  permission: Name,
+  options?: RouteOptions<Request>,
+) => Hook;
+
+/** Gives each request a scope, until its response ends or its client leaves: `app.addHook('onRequest', requestScope(db))`. */
+export function requestScope(
+  db: Leasehold,
+): (request: { raw: RawRequest }, reply: { raw: EventEmitter }, done: () => void) => void {
+  const enter = scopeMiddleware(db);
+  return (request, reply, done) => enter(request.raw, reply.raw, done);
+}
+
+/** Returns `guard(permission)`, whose hook throws a 401, 403 or 503 to your error handler. */
+export function createGuard<Name extends string>(
+  permissions: PermissionChecks<Name>,
+  options: GuardOptions<FastifyRequest>,
+): Guard<Name> {
+  return createGate(permissions, options as GuardOptions<object>);
+}
+
+/** Every read and guard after this hook sees all that was committed before the request. */
+export function strictReads(db: Leasehold): Hook {
+  return admitWhenSynced(db);
+}

@@ -1,0 +1,137 @@
+import { type EntityName, MikroORM } from '@mikro-orm/core';
+import {
+  Dependencies,
+  type DynamicModule,
+  type FactoryProvider,
+  Logger,
+  type MiddlewareConsumer,
+  Module,
+  type ModuleMetadata,
+  type NestModule,
+  type OnApplicationShutdown,
+  type Provider,
+  type Type,
+} from '@nestjs/common';
+import { isPlainObject } from '../../../cache/support/plain-data.ts';
+import { createLeasehold, type Leasehold, type LeaseholdOptions } from '../../../repositories/leasehold.ts';
+import type { PermissionChecks } from '../../permissions/checks.ts';
+import { createPermissions } from '../../permissions/permissions.ts';
+import type { PermissionSource } from '../../permissions/source.ts';
+import { createGate, type Gate, type GuardOptions } from '../gate.ts';
+import { scopeMiddleware } from '../request-scope.ts';
+import { GATE, LEASEHOLD, PERMISSIONS, repositoryToken } from './tokens.ts';
+
+export interface LeaseholdModuleOptions extends Omit<LeaseholdOptions, 'orm'> {
+  /** Default: the one that `@mikro-orm/nestjs` provides. */
+  orm?: LeaseholdOptions['orm'] | undefined;
+  /** Turns on permission checks and their guards. Annotate `request` with your platform's type. */
+  permissions?: (GuardOptions<never> & { source?: PermissionSource | undefined }) | undefined;
+}
+
+interface AsyncOptions {
+  imports?: ModuleMetadata['imports'];
+  inject?: FactoryProvider['inject'];
+  useFactory: (...injected: never[]) => LeaseholdModuleOptions | Promise<LeaseholdModuleOptions>;
+}
+
+type Feature = EntityName | { entity: EntityName; repository: Type };
+
+interface Started {
+  readonly db: Leasehold;
+  readonly permissions: PermissionChecks | null;
+  readonly gate: Gate<never> | null;
+}
+
+const OPTIONS = Symbol('LEASEHOLD_OPTIONS');
+const STARTED = Symbol('LEASEHOLD_STARTED');
+
+async function start(
+  options: LeaseholdModuleOptions,
+  providedOrm?: LeaseholdOptions['orm'],
+): Promise<Started> {
+  const { orm = providedOrm!, logger = new Logger('Leasehold'), permissions: asked, ...others } = options;
+  const db = await createLeasehold({ orm, logger, ...others });
+  if (!asked) return { db, permissions: null, gate: null };
+  try {
+    const { source, ...guardOptions } = asked;
+    const permissions = await (source ? createPermissions(db, { source }) : createPermissions(db));
+    return { db, permissions, gate: createGate(permissions, guardOptions) };
+  } catch (error) {
+    // Nest runs no shutdown hook for a provider that failed, and the connections would keep the process alive.
+    await db.close();
+    throw error;
+  }
+}
+
+/**
+ * Nest mounts the middleware of global modules first, in the order of their imports. So this module, which is not
+ * global, comes after the RequestContext of `@mikro-orm/nestjs` in either order, and joins it.
+ */
+class LeaseholdScopeModule implements NestModule {
+  protected readonly db: Leasehold;
+
+  constructor(db: Leasehold) {
+    this.db = db;
+  }
+
+  configure(consumer: MiddlewareConsumer): void {
+    consumer.apply(scopeMiddleware(this.db)).forRoutes('{*path}');
+  }
+}
+Dependencies(LEASEHOLD)(LeaseholdScopeModule);
+Module({})(LeaseholdScopeModule);
+
+/** It mounts the scope too, so that the middleware of the app's own modules has one. */
+class LeaseholdRootModule extends LeaseholdScopeModule implements OnApplicationShutdown {
+  /** The last hook, which runs once the requests in flight are answered. */
+  onApplicationShutdown(): Promise<void> {
+    return this.db.close();
+  }
+}
+
+function repositoryProvider(feature: Feature): FactoryProvider {
+  const { entity, repository } = (isPlainObject(feature) ? feature : { entity: feature }) as {
+    entity: EntityName<object>;
+    repository?: Type;
+  };
+  return {
+    provide: repository ?? repositoryToken(entity),
+    inject: [LEASEHOLD],
+    useFactory: (db: Leasehold) => (repository ? db.repository(entity, repository) : db.repository(entity)),
+  };
+}
+
+export class LeaseholdModule {
+  /** Creates the Leasehold for the whole app, gives each request a scope, and closes it on shutdown. */
+  static forRoot(options: LeaseholdModuleOptions = {}): DynamicModule {
+    return LeaseholdModule.forRootAsync({ useFactory: () => options });
+  }
+
+  /** The same, with options that depend on other providers. */
+  static forRootAsync({ imports = [], inject = [], useFactory }: AsyncOptions): DynamicModule {
+    const part = (provide: symbol, name: keyof Started): Provider => ({
+      provide,
+      inject: [STARTED],
+      useFactory: (started: Started) => started[name],
+    });
+    return {
+      module: LeaseholdRootModule,
+      global: true,
+      imports: [...imports, LeaseholdScopeModule],
+      providers: [
+        { provide: OPTIONS, inject, useFactory: useFactory as FactoryProvider['useFactory'] },
+        { provide: STARTED, inject: [OPTIONS, { token: MikroORM, optional: true }], useFactory: start },
+        part(LEASEHOLD, 'db'),
+        part(PERMISSIONS, 'permissions'),
+        part(GATE, 'gate'),
+      ],
+      exports: [LEASEHOLD, PERMISSIONS, GATE],
+    };
+  }
+
+  /** Makes repositories injectable. Each item is an entity, or `{ entity, repository }` for a subclass. */
+  static forFeature(features: readonly Feature[]): DynamicModule {
+    const providers = features.map(repositoryProvider);
+    return { module: LeaseholdModule, providers, exports: providers };
+  }
+}

@@ -1,0 +1,109 @@
+import type { EventEmitter } from 'node:events';
+import { messageOf } from '../../cache/errors.ts';
+import { detached } from '../../cache/support/detached.ts';
+import { getOrCreate } from '../../cache/support/maps.ts';
+import type { Core } from '../../repositories/core.ts';
+import { coreOf } from '../../repositories/core-access.ts';
+import type { Leasehold } from '../../repositories/leasehold.ts';
+import { override } from '../../repositories/orm/override.ts';
+import type { Scope } from '../../repositories/scopes/scope.ts';
+import type { ScopeHandle } from '../../repositories/scopes/scope-handle.ts';
+
+/** What Node's HTTP/1 and HTTP/2 requests have in common. */
+export interface RawRequest extends EventEmitter {
+  readonly socket: { readonly destroyed: boolean };
+}
+
+export type ScopeMiddleware = (request: RawRequest, response: EventEmitter, next: () => void) => void;
+
+interface Opened {
+  readonly handle: ScopeHandle;
+  readonly scope: Scope;
+}
+
+const instances = new WeakMap<Leasehold, RequestScopes>();
+
+/** Runs the rest of a request in its scope. A request may pass through it more than once. */
+export function scopeMiddleware(db: Leasehold): ScopeMiddleware {
+  const scopes = getOrCreate(instances, db, () => new RequestScopes(db));
+  return (request, response, next) => scopes.enter(request, response, next);
+}
+
+class RequestScopes {
+  readonly #db: Leasehold;
+  readonly #core: Core;
+  readonly #opened = new WeakMap<RawRequest, Opened>();
+  /** The request to which a scope, or an EntityManager that was joined, belongs. */
+  readonly #owners = new WeakMap<object, RawRequest>();
+
+  constructor(db: Leasehold) {
+    this.#core = coreOf(db);
+    this.#db = db;
+  }
+
+  enter(request: RawRequest, response: EventEmitter, next: () => void): void {
+    const opened = this.#opened.get(request);
+    if (!opened) {
+      // A body's events come from the socket, so a parser that calls next() from one would leave the scope.
+      override(
+        request,
+        'emit',
+        (emit) =>
+          (event, ...args) =>
+            this.#resume(request, () => emit(event, ...args)),
+      );
+      return this.#open(request, response).run(next);
+    }
+    const isCovered =
+      this.#ambientOwner() === request &&
+      this.#core.scopes.ambientIfUsed() !== this.#core.scopes.current()?.emIfUsed;
+    // Another library has opened a RequestContext over ours, and its EntityManager is now the one in use.
+    return isCovered ? this.#open(request, response).run(next) : this.#resume(request, next);
+  }
+
+  #resume<T>(request: RawRequest, work: () => T): T {
+    return this.#ambientOwner() === request ? work() : this.#opened.get(request)!.handle.run(work);
+  }
+
+  #open(request: RawRequest, response: EventEmitter): ScopeHandle {
+    const { scopes } = this.#core;
+    const open = (): ScopeHandle => this.#db.openScope({ join: true, onUnsaved: 'warn' });
+    // A kept-alive socket or a shared session store can call us in the context of another request,
+    // whose entities and filter parameters must not reach this one.
+    const owner = this.#ambientOwner();
+    const handle = owner === undefined || owner === request ? open() : detached(open);
+    const scope = handle.run(() => scopes.current()!);
+    this.#opened.set(request, { handle, scope });
+    this.#owners.set(scope, request);
+    if (scope.borrowed) this.#owners.set(scope.em, request);
+
+    const end = (): void => this.#end({ handle, scope });
+    // The client may have left during earlier middleware, and then no event is still to come.
+    if (request.socket.destroyed) end();
+    else response.once('finish', end).once('close', end);
+    return handle;
+  }
+
+  #end({ handle, scope }: Opened): void {
+    try {
+      handle.end();
+    } catch (error) {
+      // Comparing an entity runs its custom types, and a throw inside a response's event would end the process.
+      scope.end();
+      this.#core.engine.reporter.warn(
+        'UNSAVED_CHANGES',
+        `A request ended with an unsaved value that could not be read: ${messageOf(error)}`,
+      );
+    }
+  }
+
+  #ambientOwner(): RawRequest | undefined {
+    const { scopes } = this.#core;
+    for (let scope = scopes.current(); scope; scope = scope.parent) {
+      const owner = this.#owners.get(scope);
+      if (owner) return owner;
+    }
+    const em = scopes.ambientIfUsed();
+    return em && this.#owners.get(em);
+  }
+}
