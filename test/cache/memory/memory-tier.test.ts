@@ -1,0 +1,70 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { MemoryTier } from '../../../cache/memory/memory-tier.ts';
+
+const tag = (value) => ({ table: 't', key: 'id', value: `${value}` });
+const put = (memory, key, tags, { bytes = 0, validUntil = Infinity, packer = undefined } = {}) =>
+  memory.set({ key, value: key, validUntil, packer }, tags.map(tag), bytes);
+
+test('it never holds what a change has touched, and keeps all else, against a plain model', () => {
+  const [key, tags] = [fc.nat(8).map(String), fc.array(fc.nat(6), { maxLength: 4 })];
+  const steps = fc.array(fc.oneof(fc.record({ key, tags }), fc.record({ changed: tags })), { minLength: 30 });
+  fc.assert(
+    fc.property(steps, (operations) => {
+      const memory = new MemoryTier({ maxEntries: 100, maxBytes: 1e6 });
+      const model = new Map();
+      for (const { key, tags, changed } of operations) {
+        if (changed) {
+          memory.evict(changed.map(tag));
+          for (const [held, own] of model)
+            if (own.some((value) => changed.includes(value))) model.delete(held);
+        } else {
+          put(memory, key, tags);
+          model.set(key, tags);
+        }
+        expect([...memory.live(() => 0)].map(({ key }) => key).sort()).toEqual([...model.keys()].sort());
+      }
+      memory.clear();
+      expect(memory.usage).toEqual({ entries: 0, bytes: 0, tags: 0 });
+    }),
+    { seed: 1, numRuns: 200 },
+  );
+});
+
+test('entries and their tags are bounded in number, least recently used first out', () => {
+  const memory = new MemoryTier({ maxEntries: 10, maxBytes: 1e6 });
+  put(memory, 'hot', ['shared']);
+  for (let n = 0; n < 1000; n++) {
+    put(memory, `${n}`, [n, 'shared']);
+    memory.get('hot', 0);
+  }
+  expect(memory.usage).toMatchObject({ entries: 10, tags: 10 });
+  expect([memory.get('hot', 0)?.value, memory.get('990', 0)]).toEqual(['hot', undefined]);
+});
+
+test('bytes are bounded, shared ones included, and an oversized entry is refused', () => {
+  const memory = new MemoryTier({ maxEntries: 1000, maxBytes: 100_000 });
+  memory.reserve(50_000);
+  for (let n = 0; n < 100; n++) put(memory, `${n}`, [n], { bytes: 9000 });
+  expect(memory.usage.entries).toBe(5);
+  expect(put(memory, 'huge', [], { bytes: 30_000 })).toBe(false);
+  expect(memory.usage.entries).toBe(5);
+});
+
+test('an entry ends at its time', () => {
+  const memory = new MemoryTier({ maxEntries: 10, maxBytes: 1e6 });
+  put(memory, 'a', [], { validUntil: 100 });
+  expect([memory.get('a', 99)?.value, memory.get('a', 100)]).toEqual(['a', undefined]);
+});
+
+test("a packer hears of a shared tag's change by the generation, and of its own by removal", () => {
+  const memory = new MemoryTier({ maxEntries: 10, maxBytes: 1e6 });
+  const unpacked = [];
+  const packer = { pack() {}, unpack: (_slot, value) => unpacked.push(value) };
+  for (const key of ['a', 'b', 'c']) put(memory, key, [key, 'shared'], { packer });
+  const { generation } = memory;
+  memory.evict([tag('a')]);
+  expect([unpacked, memory.generation]).toEqual([['a'], generation]);
+  memory.evict([tag('shared')]);
+  expect([unpacked, memory.generation]).toEqual([['a'], generation + 1]);
+});

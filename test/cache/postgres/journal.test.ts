@@ -1,0 +1,114 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { maintain } from '../../../cache/freshness/maintenance.ts';
+import { Reporter } from '../../../cache/reporter.ts';
+import { PostgresServer } from '../../../scripts/postgres-server.ts';
+import { changeUrl, connect, createDatabase } from '../../support/database.ts';
+import { BY_ID, EVERYTHING, ITEMS, startEngine, table, withTables } from './engine-on-tables.ts';
+
+const QUIET = [table('items', [['id']], false)];
+
+/** Other tests' open transactions would hold back the horizon on the shared server. */
+async function onOwnServer(options, settings) {
+  const server = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES, settings });
+  onTestFinished(() => server.destroy());
+  const { sql } = await connect(server.url());
+  await sql(ITEMS);
+  return { url: server.url(), sql, ...(await startEngine(server.url(), QUIET, options)) };
+}
+
+const pruneAll = async (sql) => {
+  for (let pass = 0; pass < 2; pass++) await sql("select leasehold.prune('0')");
+};
+
+test('a transaction that commits after a later one is not missed', async () => {
+  const { url, evictedBy, evictedBySql } = await withTables();
+  const slow = await connect(url);
+  await slow.sql('begin; delete from items where id = 1');
+  expect(await evictedBySql('delete from items where id = 2')).toEqual(['two', 'table']);
+  expect(await evictedBy('items', BY_ID, () => slow.sql('commit'))).toEqual(['one', 'table']);
+  expect(await evictedBySql('select')).toEqual([]);
+});
+
+test('a flood of tags costs the flooded table its entries, and a quiet table nothing', async () => {
+  const { evictedBySql } = await withTables(`${ITEMS}; create table busy (id int)`, [
+    table('items'),
+    table('busy'),
+  ]);
+  const flood = `do $$ begin for n in 1..15 loop insert into busy select generate_series(n * 1000, n * 1000 + 399); end loop; end $$;
+    update items set note = 'x' where id = 1`;
+  expect(await evictedBySql(flood, 'busy')).toEqual(EVERYTHING);
+  expect(await evictedBySql(flood, 'items')).toEqual(['one', 'table']);
+});
+
+test('a catch-up takes no transaction id, and no lock that a migration could block', async () => {
+  const { url, engine, sql } = await onOwnServer();
+  await (await connect(url)).sql('begin; lock items in access exclusive mode');
+  const nextId = async () => BigInt((await sql('select pg_current_xact_id() as id'))[0].id);
+  const before = await nextId();
+  await engine.sync();
+  expect(await nextId()).toBe(before + 1n);
+});
+
+test('a process that is behind the pruning horizon empties its cache, and one that kept up does not', async () => {
+  const { engine, evictedBy, sql, warnings } = await onOwnServer();
+  const unseenThenPruned = () => sql('delete from items where id = 1').then(() => pruneAll(sql));
+  expect(await evictedBy('items', BY_ID, unseenThenPruned)).toEqual(EVERYTHING);
+  expect(await sql('table leasehold.journal')).toEqual([]);
+  expect(warnings.join()).toMatch(/CACHE_RESET.*retention/);
+
+  const seenThenPruned = async () => {
+    await sql("select leasehold.prune('0')");
+    await engine.sync();
+    await sql("select leasehold.prune('0')");
+  };
+  expect(await evictedBy('items', BY_ID, seenThenPruned)).toEqual([]);
+});
+
+test("pruning spares a long transaction's rows", async () => {
+  const { url, evictedBy, sql } = await onOwnServer();
+  const slow = await connect(url);
+  await slow.sql('begin; delete from items where id = 1');
+  await pruneAll(sql);
+  const commitAndPrune = () => slow.sql('commit').then(() => sql("select leasehold.prune('0')"));
+  expect(await evictedBy('items', BY_ID, commitAndPrune)).toEqual(['one', 'table']);
+});
+
+test('a running process prunes', async () => {
+  const { sql } = await onOwnServer({ journalRetentionMs: 100 });
+  const [{ rows }] = await sql('delete from items; select count(*)::int as rows from leasehold.journal');
+  expect(rows).toBe(3);
+  await expect.poll(() => sql('table leasehold.journal')).toEqual([]);
+});
+
+test('a clone has an epoch of its own, and drops rows from the future', async () => {
+  const original = await withTables();
+  const { epoch } = original.engine.feed.position;
+  await original.sql("insert into leasehold.journal values ('items'::regclass, '*', '99999999999')");
+  await Promise.all([original.engine.close(), original.client.end()]);
+  const { sql, name } = await createDatabase();
+  await sql(`create database ${name}_clone template ${original.name}`);
+
+  const clone = await startEngine(changeUrl(original.url, { pathname: `${name}_clone` }), [table('items')]);
+  expect(clone.engine.feed.position.epoch).not.toBe(epoch);
+  expect(await clone.evictedBy('items', BY_ID, () => {})).toEqual([]);
+});
+
+test('a NOTIFY queue that is filling is reported', async (context) => {
+  const { sql: probe } = await createDatabase();
+  const canShrinkQueue =
+    (await probe("select from pg_settings where name = 'max_notify_queue_pages'")).length > 0;
+  // Before PostgreSQL 17 the queue is always 8 GB, and a hundredth of it takes 80 MB.
+  const { url, sql, engine } = await onOwnServer({}, canShrinkQueue ? { max_notify_queue_pages: 1000 } : {});
+  const stuck = await connect(url);
+  await stuck.sql('listen other');
+  await stuck.sql('begin');
+  await sql(
+    `select pg_notify('unheard', n || repeat('x', 7000)) from generate_series(1, ${canShrinkQueue ? 100 : 12_000}) n`,
+  );
+
+  const warn = vi.fn();
+  const stop = new AbortController();
+  context.onTestFinished(() => stop.abort());
+  void maintain(engine.query, 100, new Reporter('test', { warn }), stop.signal);
+  await expect.poll(() => warn.mock.calls.join()).toContain('NOTIFY_QUEUE_FILLING');
+});
