@@ -43,6 +43,7 @@ begin
     create unlogged table leasehold.state (
       only_row boolean primary key default true check (only_row),
       incarnation text not null,
+      prepared_before xid8[] not null,
       epoch uuid not null default gen_random_uuid(),
       horizon xid8 not null default '0',
       next_horizon xid8 not null default pg_snapshot_xmin(pg_current_snapshot()),
@@ -256,17 +257,23 @@ end $$;`;
 
 const epochs = `
 -- Differs after a restart, a failover, a restore and a clone. A crash empties the unlogged state itself.
-create or replace function leasehold.incarnation() returns text language plpgsql stable ${INDEXED} as $$
+-- A prepared transaction outlives a crash and its journal rows do not, so its end counts as well.
+create or replace function leasehold.incarnation(prepared_before xid8[] default '{}') returns text
+language plpgsql stable ${INDEXED} as $$
 begin
   return concat_ws(' ', extract(epoch from pg_postmaster_start_time()),
+    (select count(*) from unnest(prepared_before) x where pg_visible_in_snapshot(x, pg_current_snapshot())),
     (select oid from pg_database where datname = current_database()),
     (select relfilenode from pg_class where oid = 'leasehold.journal'::regclass));
 end $$;
 
 create or replace function leasehold.begin_epoch() returns void language plpgsql ${AS_OWNER} as $$
 begin
-  delete from leasehold.state where incarnation <> leasehold.incarnation();
-  insert into leasehold.state (incarnation) values (leasehold.incarnation()) on conflict do nothing;
+  delete from leasehold.state where incarnation <> leasehold.incarnation(prepared_before);
+  insert into leasehold.state (incarnation, prepared_before) values (leasehold.incarnation(), array(
+    select x from pg_snapshot_xip(pg_current_snapshot()) x
+    where exists (select from pg_prepared_xacts p where p.transaction = xid(x) and p.database = current_database())))
+    on conflict do nothing;
   -- Rows restored from another cluster may carry ids from our future, which would look new for ever.
   delete from leasehold.journal where xid >= pg_snapshot_xmax(pg_current_snapshot());
 end $$;
@@ -286,7 +293,7 @@ begin
     return 0;
   end if;
   update leasehold.state set horizon = next_horizon, next_horizon = default, next_horizon_taken_at = default
-    where next_horizon_taken_at <= now() - retention and incarnation = leasehold.incarnation();
+    where next_horizon_taken_at <= now() - retention and incarnation = leasehold.incarnation(prepared_before);
   delete from leasehold.journal where ctid = any (array(
     select ctid from leasehold.journal where xid < (select horizon from leasehold.state) order by xid limit most_rows));
   get diagnostics deleted = row_count;
@@ -330,7 +337,7 @@ begin
     'clockMs', extract(epoch from clock_timestamp()) * 1000,
     'changes', coalesce(changes, '[]'),
     'shapes', case when names is null then '[]' else leasehold.shapes(schemas, names, known) end)
-    from (select) one left join leasehold.state s on s.incarnation = leasehold.incarnation());
+    from (select) one left join leasehold.state s on s.incarnation = leasehold.incarnation(s.prepared_before));
 end $$;
 
 -- For each tag, its newest writer and those among "running": enough to tell if a given snapshot saw them all.
@@ -343,7 +350,7 @@ begin
       from unnest(relids, tags) with ordinality t(relid, tag, n), lateral (
         select xid from leasehold.journal j where j.relid = t.relid and j.tag = t.tag collate "C" and j.xid >= oldest
         order by xid desc limit 1) newest))
-    from (select) one left join leasehold.state s on s.incarnation = leasehold.incarnation());
+    from (select) one left join leasehold.state s on s.incarnation = leasehold.incarnation(s.prepared_before));
 end $$;
 
 grant execute on all functions in schema leasehold to public;`;

@@ -31,6 +31,8 @@ export interface TableFault {
 export interface TableShape {
   readonly fingerprint: string;
   readonly relids: readonly number[];
+  /** Whether it is partitioned, or other tables inherit from it. */
+  readonly isParent: boolean;
   readonly columns: ReadonlyMap<string, ColumnKind>;
   /** The keys that every write records, whichever member it goes to. */
   readonly keys: readonly string[];
@@ -84,6 +86,7 @@ export function shapeOf(row: ShapeRow): TableShape {
   return {
     fingerprint: row.fingerprint,
     relids: row.members.map(({ relid }) => relid),
+    isParent: row.members.length > 1 || row.members[0]?.kind === 'p',
     columns: new Map(Object.entries(row.columns ?? {})),
     keys: (keyLists[0] ?? []).filter((key) => keyLists.every((keys) => keys.includes(key))),
     notifies: triggers.every((trigger) => trigger.arguments[0] === 'notify'),

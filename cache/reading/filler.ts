@@ -51,7 +51,7 @@ export class Filler<Key, Value> {
   }
 
   async fill(requests: readonly Request<Key>[], signal: AbortSignal): Promise<(Fill<Value> | Error)[]> {
-    const { fence, redis } = this.#context;
+    const { fence } = this.#context;
     const shelf = this.shelf();
     const openedAt = fence.open();
     try {
@@ -75,11 +75,26 @@ export class Filler<Key, Value> {
           toShare.set(id, { tags, validUntil, value: this.#definition.sharing!.encode(value) });
         return fill;
       });
-      if (shelf && toShare.size > 0) void redis!.write(shelf, toShare);
+      if (shelf && toShare.size > 0) void this.share(shelf, toShare);
       return fills;
     } finally {
       fence.close(openedAt);
     }
+  }
+
+  /**
+   * ATTACH and then DETACH give a table its old fingerprint back. An entry loaded just after an ATTACH that
+   * we have not noticed would then pass for current, so entries of such tables first wait for a shape check.
+   */
+  async share(shelf: Shelf, entries: ReadonlyMap<string, SharedEntry>): Promise<void> {
+    const { redis, tables, freshness } = this.#context;
+    const ids = new Set([...entries.values()].flatMap(({ tags }) => tags.map(({ table }) => table)));
+    const shapes = [...ids].map((id) => ({ id, shape: tables.get(id)?.shape }));
+    if (shapes.some(({ shape }) => shape?.isParent)) {
+      const isChecked = await freshness.proveStrict();
+      if (!isChecked || shapes.some(({ id, shape }) => tables.get(id)?.shape !== shape)) return;
+    }
+    await redis!.write(shelf, entries);
   }
 
   /** For reads that skip the cache: nothing is looked up, and nothing is kept. */

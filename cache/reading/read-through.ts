@@ -104,7 +104,7 @@ export class ReadThrough<Key, Value> {
       key.slice(this.prefix.length),
       { tags: tags.map(tagOf), validUntil, value: this.#definition.sharing!.encode(value as Value) },
     ]);
-    await this.#context.redis!.write(shelf, new Map(shared));
+    await this.#filler.share(shelf, new Map(shared));
   }
 
   async #fill(id: string, key: Key, deadline: number): Promise<Value> {

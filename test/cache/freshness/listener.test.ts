@@ -1,4 +1,6 @@
-import { expect, test } from 'vitest';
+import { writeFileSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
+import { PostgresServer } from '../../../scripts/postgres-server.ts';
 import { changeUrl, createDatabase, uniqueName } from '../../support/database.ts';
 import { NEVER_MS, outlast, withFaultyService } from '../../support/faulty-service.ts';
 import { REVOKE_ADA, startPermissionService } from '../../support/service.ts';
@@ -84,4 +86,17 @@ test('a refused listener does not stop the start, shows no password, and recover
 
   await sql(`create role ${username} login password 'hunter2-secret'`);
   await expect.poll(() => stateOf(db)).toBe('listening');
+});
+
+test('a server that connects but refuses LISTEN never counts as listening', async () => {
+  const standby = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES });
+  onTestFinished(() => standby.destroy());
+  await standby.stop();
+  writeFileSync(`${standby.dataFolder}/standby.signal`, '');
+  await standby.start();
+  const { db, warnings } = await startPermissionService((await createDatabase()).url, {
+    listenUrl: standby.url(),
+  });
+  expect(warnings.join()).toMatch(/LISTENER_LOST.*cannot execute LISTEN during recovery/);
+  expect(await stateOf(db)).toBe('connecting');
 });

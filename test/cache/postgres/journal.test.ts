@@ -13,7 +13,7 @@ async function onOwnServer(options, settings) {
   onTestFinished(() => server.destroy());
   const { sql } = await connect(server.url());
   await sql(ITEMS);
-  return { url: server.url(), sql, ...(await startEngine(server.url(), QUIET, options)) };
+  return { server, url: server.url(), sql, ...(await startEngine(server.url(), QUIET, options)) };
 }
 
 const pruneAll = async (sql) => {
@@ -71,6 +71,19 @@ test("pruning spares a long transaction's rows", async () => {
   await pruneAll(sql);
   const commitAndPrune = () => slow.sql('commit').then(() => sql("select leasehold.prune('0')"));
   expect(await evictedBy('items', BY_ID, commitAndPrune)).toEqual(['one', 'table']);
+});
+
+test('a prepared transaction whose journal rows a crash took is still seen to commit', async () => {
+  const { server, url, engine, evictedBy, sql } = await onOwnServer({}, { max_prepared_transactions: 1 });
+  await sql("begin; delete from items where id = 1; prepare transaction 'survivor'");
+  await server.stop('crash');
+  await server.start();
+  await expect.poll(() => engine.sync().then(() => engine.stats().resets)).toBe(1);
+  const afterCrash = await connect(url);
+  expect(await evictedBy('items', BY_ID, () => afterCrash.sql("commit prepared 'survivor'"))).toEqual(
+    EVERYTHING,
+  );
+  expect(await evictedBy('items', BY_ID, () => {})).toEqual([]);
 });
 
 test('a running process prunes', async () => {
