@@ -1,0 +1,37 @@
+import pg from 'pg';
+import { watchSql } from '../../../cache/postgres/install.ts';
+import { SCHEMA_SQL } from '../../../cache/postgres/schema-sql.ts';
+import { RBAC_SQL, RBAC_WATCH } from '../../permissions/rbac/tables.ts';
+import { type Options, usageError } from '../arguments.ts';
+import { EXIT, type ExitCode } from '../exit-codes.ts';
+import { grantsFor } from '../grants.ts';
+import { CONTROL, type Output } from '../output.ts';
+import { constraintKeysSql, idOf, type TableOption } from '../table-option.ts';
+
+function tableSql(table: TableOption): string {
+  if (table.keys) return watchSql({ ...table, keys: table.keys });
+  // There is no database to ask now, so the migration looks the keys up when it runs.
+  return `select leasehold.watch(${pg.escapeLiteral(idOf(table))}, ${constraintKeysSql(table)}, ${table.notify});`;
+}
+
+export function sql(options: Options, output: Output): ExitCode {
+  const { tables, grantees, permissions } = options;
+  const names = [
+    ...tables.flatMap((table) => [idOf(table), table.keys]),
+    ...grantees.map(({ role }) => role),
+  ];
+  // Escaped for the terminal, it would be another name.
+  if (names.join().search(CONTROL) !== -1) {
+    throw usageError('A name with a control character cannot be printed as SQL. Use `leasehold install`.');
+  }
+  const text = [
+    '-- Printed by `leasehold sql`. Run it in one transaction, as the owner of the tables. It can be run again.',
+    SCHEMA_SQL,
+    '',
+    ...(permissions ? [RBAC_SQL, ...RBAC_WATCH.map(watchSql)] : []),
+    ...tables.map(tableSql),
+    ...grantsFor(options).map((grant) => grant.sql),
+  ].join('\n');
+  output.result({ sql: text }, text.split('\n'));
+  return EXIT.yes;
+}
