@@ -1,6 +1,6 @@
 import { createHash, createHmac, timingSafeEqual } from 'node:crypto';
-import { deserialize, serialize } from 'node:v8';
 import type { Tag } from '../tags.ts';
+import { decode, encode, ENCODING } from './encoding.ts';
 
 /** Part of every key, so releases that lay out entries differently never meet. */
 const ENVELOPE_FORMAT = 1;
@@ -25,7 +25,7 @@ export class Sealer {
 
   /** An epoch is random and belongs to one database, so it separates databases too. */
   namespace(epoch: string, cacheName: string, shape: string): string {
-    const digest = createHmac('sha256', this.#secret).update(JSON.stringify([cacheName, shape]));
+    const digest = createHmac('sha256', this.#secret).update(JSON.stringify([cacheName, shape, ENCODING]));
     return `${ENVELOPE_FORMAT}:${epoch}:${digest.digest('base64url').slice(0, 22)}`;
   }
 
@@ -35,9 +35,10 @@ export class Sealer {
     return `leasehold:{${namespace}:${digest[0]}}${digest.slice(1, 48)}`;
   }
 
-  seal(key: string, envelope: Envelope): Buffer {
-    const payload = serialize(envelope);
-    return Buffer.concat([this.#sign(key, payload), payload]);
+  /** Returns undefined for a value that is not fit to share. */
+  seal(key: string, envelope: Envelope): Buffer | undefined {
+    const payload = encode(envelope);
+    return payload && Buffer.concat([this.#sign(key, payload), payload]);
   }
 
   /** Throws unless `sealed` is what `seal` made for this key. */
@@ -45,7 +46,7 @@ export class Sealer {
     const payload = sealed.subarray(SIGNATURE_BYTES);
     const isGenuine = timingSafeEqual(sealed.subarray(0, SIGNATURE_BYTES), this.#sign(key, payload));
     if (!isGenuine) throw new Error('wrong signature');
-    return deserialize(payload) as Envelope;
+    return decode(payload) as Envelope;
   }
 
   /** Signing the key as well stops one user's entry from being copied to another's. */

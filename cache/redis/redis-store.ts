@@ -1,149 +1,137 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { LeaseholdError, messageOf } from '../errors.ts';
+import { setImmediate as endOfTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Reporter } from '../reporter.ts';
-import { ignore } from '../support/deferred.ts';
-import { detached } from '../support/detached.ts';
 import { getOrCreate } from '../support/maps.ts';
-import { backoffMs, now, until } from '../support/time.ts';
+import { now } from '../support/time.ts';
+import { awaitReply, Breaker } from './breaker.ts';
+import { connectTo, type RedisClient, type RedisConnection } from './redis-connection.ts';
 
-/** What Leasehold uses of an ioredis `Redis` or `Cluster`. Spelled out so that our types do not need ioredis. */
-export interface RedisClient {
-  readonly isCluster: boolean;
-  ping(): Promise<unknown>;
-  mgetBuffer(keys: string[]): Promise<(Buffer | null)[]>;
-  pipeline(commands: unknown[][]): { exec(): Promise<[Error | null, unknown][] | null> };
-}
+export type { RedisClient };
 
-interface OwnClient extends RedisClient {
-  disconnect(): void;
-}
+type SetCommand = ['set', key: string, value: Buffer, 'PX', ttlMs: number];
 
-/** The first ping includes connecting, and is worth a longer wait: it decides whether a new process starts warm. */
-const FIRST_PING_MS = 1000;
-/** Writes that Redis has not confirmed wait in our heap, so past this many we skip them. */
-const MAX_UNCONFIRMED_WRITES = 20_000;
-
-async function connect(url: string): Promise<OwnClient> {
-  const { Redis } = await import('ioredis').catch((cause: unknown) => {
-    throw new LeaseholdError('INVALID_OPTION', 'The redis option needs ioredis. Run: npm install ioredis', {
-      cause,
-    });
-  });
-  const client = new Redis(url, {
-    // Commands fail with each lost connection, so the offline queue cannot grow.
-    maxRetriesPerRequest: 0,
-    autoResendUnfulfilledCommands: false,
-    socketTimeout: 5000,
-    disconnectTimeout: 100,
-    retryStrategy: (attempt: number) => backoffMs(attempt, 50, 2000),
-  });
-  return client.on('error', ignore);
-}
+/** The first reply includes connecting, and is worth a longer wait: it decides whether a new process starts warm. */
+const FIRST_REPLY_MS = 1000;
+const CONNECTING_POLL_MS = 10;
+const ANY_SLOT = 'leasehold:probe';
+/** No read waits for a write, so it is given this many times as long. */
+const WRITE_PATIENCE = 4;
+/** Writes that Redis has not confirmed wait in our memory, so past this we skip them. */
+const MAX_UNCONFIRMED_BYTES = 64 * 2 ** 20;
 
 /** Bytes in Redis, behind a breaker. No call rejects, and none waits while Redis is known to be failing. */
 export class RedisStore {
-  available = false;
-  readonly #client: RedisClient;
-  readonly #ownClient: OwnClient | undefined;
+  readonly #connection: RedisConnection;
   readonly #timeoutMs: number;
   readonly #reporter: Reporter;
-  readonly #closing = new AbortController();
-  readonly #writes = new Set<Promise<unknown>>();
-  #unconfirmed = 0;
+  readonly #breaker = new Breaker();
+  readonly #writes = new Set<Promise<void>>();
+  #nextWrite: { readonly commands: Map<string, SetCommand>; readonly done: Promise<void> } | undefined;
+  #unconfirmedBytes = 0;
 
-  private constructor(
-    client: RedisClient,
-    ownClient: OwnClient | undefined,
-    timeoutMs: number,
-    reporter: Reporter,
-  ) {
-    this.#client = client;
-    this.#ownClient = ownClient;
+  private constructor(connection: RedisConnection, timeoutMs: number, reporter: Reporter) {
+    this.#connection = connection;
     this.#timeoutMs = timeoutMs;
     this.#reporter = reporter;
   }
 
   static async open(redis: string | RedisClient, timeoutMs: number, reporter: Reporter): Promise<RedisStore> {
-    const ownClient = typeof redis === 'string' ? await connect(redis) : undefined;
-    const store = new RedisStore(ownClient ?? (redis as RedisClient), ownClient, timeoutMs, reporter);
-    store.available = true;
-    await store.#attempt(() => store.#client.ping(), Math.max(timeoutMs, FIRST_PING_MS));
+    const store = new RedisStore(await connectTo(redis), timeoutMs, reporter);
+    const slots = [ANY_SLOT];
+    await store.#attempt(slots, Math.max(timeoutMs, FIRST_REPLY_MS), () => store.#greet(slots));
     return store;
   }
 
+  get available(): boolean {
+    return this.#breaker.allows;
+  }
+
+  /** One MGET, or one for each slot of a Cluster. */
   async getMany(keys: readonly string[]): Promise<Map<string, Buffer>> {
     const found = new Map<string, Buffer>();
-    const read = async (group: string[]): Promise<void> => {
-      const values = await this.#client.mgetBuffer(group);
+    await this.#forEachSlot(keys, this.#timeoutMs, async (group) => {
+      const values = await this.#connection.client.mgetBuffer(group);
       values.forEach((value, position) => value && found.set(group[position]!, value));
-    };
-    await this.#attempt(() => Promise.all(this.#bySlot(keys).map(read)), this.#timeoutMs);
+    });
     return found;
   }
 
+  /** The writes of one turn of the event loop share a pipeline. */
   async setMany(values: ReadonlyMap<string, Buffer>, ttlMs: number): Promise<void> {
-    if (this.#unconfirmed > MAX_UNCONFIRMED_WRITES) return;
-    const write = async (group: string[]): Promise<void> => {
-      const replies = await this.#client
-        .pipeline(group.map((key) => ['set', key, values.get(key), 'PX', ttlMs]))
-        .exec();
-      const refusal = replies?.find(([error]) => error)?.[0];
-      if (refusal) throw refusal;
-    };
-    // No read waits for a write, so it can be given longer.
-    const written = this.#attempt(
-      () => Promise.all(this.#bySlot([...values.keys()]).map(write)),
-      4 * this.#timeoutMs,
-    );
-    this.#writes.add(written);
-    this.#unconfirmed += values.size;
-    await written;
-    this.#unconfirmed -= values.size;
-    this.#writes.delete(written);
+    if (this.#unconfirmedBytes > MAX_UNCONFIRMED_BYTES) return;
+    if (!this.#nextWrite) {
+      const commands = new Map<string, SetCommand>();
+      const done: Promise<void> = this.#writeSoon(commands).finally(() => this.#writes.delete(done));
+      this.#writes.add(done);
+      this.#nextWrite = { commands, done };
+    }
+    let bytes = 0;
+    for (const [key, value] of values) {
+      this.#nextWrite.commands.set(key, ['set', key, value, 'PX', ttlMs]);
+      bytes += value.length;
+    }
+    this.#unconfirmedBytes += bytes;
+    await this.#nextWrite.done;
+    this.#unconfirmedBytes -= bytes;
   }
 
-  /** Lets the last writes land, for the process that follows. A client that the user passed in stays open. */
+  /** Lets the last writes land, for the process that follows. */
   async close(): Promise<void> {
-    this.#closing.abort();
     await Promise.all(this.#writes);
-    this.available = false;
-    this.#ownClient?.disconnect();
+    this.#breaker.stop();
+    this.#connection.release();
   }
 
-  #bySlot(keys: readonly string[]): string[][] {
+  async #writeSoon(commands: ReadonlyMap<string, SetCommand>): Promise<void> {
+    await endOfTurn();
+    this.#nextWrite = undefined;
+    await this.#forEachSlot([...commands.keys()], WRITE_PATIENCE * this.#timeoutMs, async (group) => {
+      const replies = await this.#connection.client.pipeline(group.map((key) => commands.get(key)!)).exec();
+      const error = replies?.find(([failure]) => failure)?.[0];
+      if (!error) return;
+      if (error.name !== 'ReplyError') throw error;
+      // A full or read-only Redis can still serve what it has.
+      const message = `Redis refused a write, so new entries are not shared: ${this.#connection.explain(error)}`;
+      this.#reporter.warn('REDIS_UNAVAILABLE', message, 'writes');
+    });
+  }
+
+  #forEachSlot(
+    keys: readonly string[],
+    timeoutMs: number,
+    send: (group: string[]) => Promise<void>,
+  ): Promise<void> {
+    const { isCluster } = this.#connection.client;
     const groups = new Map<string, string[]>();
     for (const key of keys) {
-      getOrCreate(groups, this.#client.isCluster ? key.slice(0, key.indexOf('}')) : '', () => []).push(key);
+      getOrCreate(groups, isCluster ? key.slice(0, key.indexOf('}') + 1) : ANY_SLOT, () => []).push(key);
     }
-    return [...groups.values()];
+    return this.#attempt([...groups.keys()], timeoutMs, () => Promise.all([...groups.values()].map(send)));
   }
 
-  async #attempt(command: () => Promise<unknown>, timeoutMs: number): Promise<void> {
+  /** `slots` are keys that hold nothing, one in each slot that `command` uses. */
+  async #attempt(slots: string[], timeoutMs: number, command: () => Promise<unknown>): Promise<void> {
     if (!this.available) return;
     try {
-      await until(now() + timeoutMs, command(), () => new Error(`no reply in ${timeoutMs} ms`));
+      await awaitReply(command(), timeoutMs);
     } catch (error) {
-      if (!this.available) return;
-      this.available = false;
-      // Only the message: an ioredis error carries its command, which may be AUTH.
-      this.#reporter.warn(
-        'REDIS_UNAVAILABLE',
-        `Misses go to Postgres until Redis is back: ${messageOf(error)}`,
-      );
-      void detached(() => this.#awaitRecovery());
+      if (!this.#breaker.trip(() => awaitReply(this.#probe(slots), this.#timeoutMs))) return;
+      const message = `Misses go to Postgres until Redis is back: ${this.#connection.explain(error)}`;
+      this.#reporter.warn('REDIS_UNAVAILABLE', message);
     }
   }
 
-  /** The trial is a ping of our own, so that no read pays for finding out. */
-  async #awaitRecovery(): Promise<void> {
-    const { signal } = this.#closing;
-    for (let attempt = 0; !this.available && !signal.aborted; attempt++) {
+  /** Not PING: any node of a Cluster would answer that, while the one that failed is still down. */
+  #probe(slots: readonly string[]): Promise<unknown> {
+    return Promise.all(slots.map((slot) => this.#connection.client.mgetBuffer([slot])));
+  }
+
+  /** A client with no offline queue refuses commands while it connects. */
+  async #greet(slots: readonly string[]): Promise<unknown> {
+    for (const deadline = now() + FIRST_REPLY_MS; ; await sleep(CONNECTING_POLL_MS)) {
       try {
-        await sleep(backoffMs(attempt, 500, 4000), undefined, { signal });
-        await until(now() + this.#timeoutMs, this.#client.ping());
-        this.available = !signal.aborted;
-      } catch {
-        // Still down, or closing.
+        return await this.#probe(slots);
+      } catch (error) {
+        if (!/^(wait|connect)/.test(this.#connection.client.status) || now() > deadline) throw error;
       }
     }
   }

@@ -18,9 +18,15 @@ export interface Shelf {
 }
 
 interface Candidate {
-  readonly id: string;
+  readonly key: string;
   readonly entry: SharedEntry;
   readonly stamp: Snapshot;
+}
+
+interface ReadBatch {
+  readonly epoch: string;
+  readonly keys: string[];
+  readonly entries: Promise<Map<string, SharedEntry>>;
 }
 
 interface RedisTierOptions {
@@ -32,10 +38,14 @@ interface RedisTierOptions {
   readonly reporter: Reporter;
 }
 
+/** Bounds one MGET and one look at the journal, so that neither holds up its server. */
+const MAX_KEYS_PER_READ = 500;
+
 /** Entries shared between processes. Redis only offers them: the journal decides whether they still hold. */
 export class RedisTier {
   readonly #options: RedisTierOptions;
   readonly #sealer: Sealer;
+  #filling: ReadBatch | undefined;
 
   constructor(options: RedisTierOptions) {
     this.#options = options;
@@ -46,16 +56,16 @@ export class RedisTier {
     return this.#options.store.available;
   }
 
+  /** Reads that begin together share one trip to Redis and one to the journal, whichever caches they are for. */
   async read(shelf: Shelf, ids: readonly string[]): Promise<Map<string, SharedEntry>> {
     const namespace = this.#namespaceOf(shelf);
     const keys = ids.map((id) => this.#sealer.keyOf(namespace, id));
-    const found = await this.#options.store.getMany(keys);
-    const candidates = keys.flatMap((key, position) => {
-      const sealed = found.get(key);
-      return (sealed && this.#candidate(ids[position]!, key, sealed)) ?? [];
-    });
-    const unchanged = candidates.length > 0 ? await this.keepUnchanged(candidates, shelf.position.epoch) : [];
-    return new Map(unchanged.map(({ id, entry }) => [id, entry]));
+    const batch = this.#batchWithRoom(shelf.position.epoch, keys.length);
+    batch.keys.push(...keys);
+    const entries = await batch.entries;
+    const found = new Map<string, SharedEntry>();
+    keys.forEach((key, position) => entries.has(key) && found.set(ids[position]!, entries.get(key)!));
+    return found;
   }
 
   /** Serialises at once, so the values and the fingerprints are those of this moment. */
@@ -68,10 +78,8 @@ export class RedisTier {
       const fingerprints = Object.fromEntries(
         entry.tags.map(({ table }) => [table, tables.get(table)?.fingerprint]),
       );
-      sealed.set(
-        key,
-        this.#sealer.seal(key, { ...entry, fingerprints, stamp: shelf.position.snapshot.text }),
-      );
+      const bytes = this.#sealer.seal(key, { ...entry, fingerprints, stamp: shelf.position.snapshot.text });
+      if (bytes) sealed.set(key, bytes);
     }
     return store.setMany(sealed, ttlMs);
   }
@@ -104,18 +112,38 @@ export class RedisTier {
     );
   }
 
+  #batchWithRoom(epoch: string, room: number): ReadBatch {
+    if (this.#filling?.epoch === epoch && this.#filling.keys.length + room <= MAX_KEYS_PER_READ) {
+      return this.#filling;
+    }
+    const keys: string[] = [];
+    // The misses of one turn of the event loop arrive here in one synchronous run, so a microtask sees them all.
+    const entries = Promise.resolve().then(() => {
+      if (this.#filling?.keys === keys) this.#filling = undefined;
+      return this.#readProven(keys, epoch);
+    });
+    return (this.#filling = { epoch, keys, entries });
+  }
+
+  async #readProven(keys: readonly string[], epoch: string): Promise<Map<string, SharedEntry>> {
+    const found = await this.#options.store.getMany(keys);
+    const candidates = [...found].flatMap(([key, sealed]) => this.#candidate(key, sealed) ?? []);
+    const unchanged = candidates.length > 0 ? await this.keepUnchanged(candidates, epoch) : [];
+    return new Map(unchanged.map(({ key, entry }) => [key, entry]));
+  }
+
   #namespaceOf({ position, name, shape }: Shelf): string {
     return this.#sealer.namespace(position.epoch, name, shape);
   }
 
-  #candidate(id: string, key: string, sealed: Buffer): Candidate | undefined {
+  #candidate(key: string, sealed: Buffer): Candidate | undefined {
     const { tables, reporter } = this.#options;
     try {
       const { stamp, fingerprints, tags, validUntil, value } = this.#sealer.open(key, sealed);
       const hasOurShape = ({ table }: Tag): boolean =>
         !tables.whyUntrackable(table) && tables.get(table)!.fingerprint === fingerprints[table];
       if (tags.length === 0 || !tags.every(hasOurShape)) return undefined;
-      return { id, entry: { tags, validUntil, value }, stamp: new Snapshot(stamp) };
+      return { key, entry: { tags, validUntil, value }, stamp: new Snapshot(stamp) };
     } catch {
       reporter.warn(
         'REDIS_BAD_ENTRY',
