@@ -1,0 +1,20 @@
+// A checker that cannot fail proves nothing. These take one safeguard out of the library, in this process only.
+import { Lease } from '../../cache/freshness/lease.ts';
+import { FillFence } from '../../cache/memory/fill-fence.ts';
+import { RedisTier } from '../../cache/redis/redis-tier.ts';
+
+export const SAFEGUARDS = {
+  lease: { owner: Lease, method: 'covers', standIn: () => true },
+  'fill-fence': { owner: FillFence, method: 'overtakenAt', standIn: () => Infinity },
+  'redis-check': { owner: RedisTier, method: 'keepUnchanged', standIn: async (candidates) => candidates },
+};
+export type Safeguard = keyof typeof SAFEGUARDS;
+
+/** Returns what puts it back. */
+export function takeOut(safeguard: Safeguard): () => void {
+  const { owner, method, standIn } = SAFEGUARDS[safeguard];
+  const original = owner.prototype[method];
+  if (!original) throw new Error(`${owner.name} has no method ${method} to take out.`);
+  owner.prototype[method] = standIn;
+  return () => (owner.prototype[method] = original);
+}

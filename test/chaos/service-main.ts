@@ -1,0 +1,87 @@
+// One service process. It reads and writes without pause, and obeys the commands of service-process.ts.
+import { subscribe } from 'node:diagnostics_channel';
+import { MikroORM } from '@mikro-orm/postgresql';
+import { withLeasehold } from '../../src/index.ts';
+import { permissionEntities } from '../../src/permissions/index.ts';
+import { Random } from './random.ts';
+import { takeOut } from './safeguards.ts';
+import { LIMITS, ORM_POOL_SIZE } from './settings.ts';
+import { countIn } from './tally.ts';
+import { waitFor } from './wait.ts';
+import { openApplication } from './workload/application.ts';
+import { ENTITIES } from './workload/entities.ts';
+import { Reader } from './workload/reader.ts';
+import { ownedBy, REGISTERS } from './workload/registers.ts';
+import { serviceStyles } from './workload/write-styles.ts';
+import { Writer } from './workload/writer.ts';
+
+const { service, writers, seed, postgresUrl, cacheOptions } = JSON.parse(process.env.CHAOS_SERVICE);
+const random = new Random(seed);
+const orm = await MikroORM.init(
+  withLeasehold({
+    clientUrl: postgresUrl,
+    entities: [...ENTITIES, ...permissionEntities],
+    pool: { max: ORM_POOL_SIZE },
+  }),
+);
+const writer = new Writer({
+  registers: ownedBy(service, writers),
+  random,
+  service,
+  onWrite(write) {
+    reader.readBack(REGISTERS[write.register]);
+    process.send({ write });
+  },
+});
+let app, reader, putBack, stats, warnings;
+
+async function open() {
+  app = await waitFor('the service to start', () =>
+    openApplication({ orm, ...LIMITS, ...cacheOptions }, random),
+  );
+  reader.app = app;
+  writer.start(serviceStyles(app));
+}
+
+async function close() {
+  await writer.stop();
+  reader.app = undefined;
+  await waitFor('the last reads to end', () => reader.waiting === 0);
+  stats.push(app.db.stats());
+  await app.db.close();
+}
+
+const commands = {
+  begin({ logFile, without }) {
+    putBack = without && takeOut(without);
+    reader = new Reader(logFile, random);
+    stats = [];
+    warnings = {};
+    return open();
+  },
+  async end() {
+    await close();
+    reader.close();
+    putBack?.();
+    return { ticks: reader.ticks, rejections: reader.rejections, stats, warnings };
+  },
+  /** Starts again with nothing in memory, as after a deploy. */
+  async redeploy() {
+    await close();
+    await open();
+  },
+  async exhaustPool(forMs) {
+    const hold = () => orm.em.fork().execute('select pg_sleep(?)', [forMs / 1000]);
+    await Promise.allSettled(Array.from({ length: ORM_POOL_SIZE }, hold));
+  },
+  health: () => app.db.health(),
+  progress: () => ({ reads: reader.log.count, rejections: reader.rejections, warnings }),
+};
+
+subscribe('leasehold:warning', ({ code }) => countIn(warnings, code));
+process.on('disconnect', () => process.exit());
+// A command that fails ends the process, and with it the run.
+process.on('message', async ({ id, command, argument }) =>
+  process.send({ id, result: await commands[command](argument) }),
+);
+process.send({ id: 0 });

@@ -1,0 +1,48 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createLeasehold } from '../../../src/index.ts';
+import { createPermissions } from '../../../src/permissions/index.ts';
+import { ABSENT } from '../history/events.ts';
+import { agreed } from './carriers.ts';
+import { Account, AccountCopy, ENTITIES, PAIRS, Ticket } from './entities.ts';
+
+const LONGEST_DAWDLE_MS = 40;
+
+export type Application = Awaited<ReturnType<typeof openApplication>>;
+
+/** The service under test, written against the public API. */
+export async function openApplication(options, random) {
+  const db = await createLeasehold({ ...options, watch: ENTITIES, logger: { warn() {} } });
+  const permissions = await createPermissions(db).catch(async (error) => {
+    await db.close();
+    throw error;
+  });
+  return {
+    db,
+    permissions,
+    accounts: db.repository(Account),
+    accountCopies: db.repository(AccountCopy),
+    tickets: db.repository(Ticket),
+    settings: db.mirror(PAIRS.setting),
+    accountVersion: db.query({
+      name: 'account-version',
+      async load(id, { em, dependsOn }) {
+        dependsOn(Account, { id });
+        dependsOn(AccountCopy, { id });
+        const [row] = await em.execute(
+          'select a.version, c.version as copy from account a join account_copy c using (id) where id = ?',
+          [id],
+        );
+        // A slow loader gives the next commit time to overtake it.
+        await sleep(random.below(LONGEST_DAWDLE_MS));
+        return agreed(row.version, row.copy);
+      },
+    }),
+    ticketVersion: db.query({
+      name: 'ticket-version',
+      async load(id, { em, dependsOn }) {
+        dependsOn('ticket', { id });
+        return (await em.execute('select version from ticket where id = ?', [id]))[0]?.version ?? ABSENT;
+      },
+    }),
+  };
+}

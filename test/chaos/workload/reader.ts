@@ -1,0 +1,96 @@
+import { clock, REJECTED, WHOLE } from '../history/events.ts';
+import { ReadLog } from '../history/read-log.ts';
+import type { Random } from '../random.ts';
+import { countIn } from '../tally.ts';
+import type { Application } from './application.ts';
+import { BIT_NAMES, VERSION_BITS } from './carriers.ts';
+import { READ_PATHS } from './read-paths.ts';
+import { BY_KIND, REGISTERS, type Register } from './registers.ts';
+
+const TICK_MS = 10;
+const READS_PER_TICK = 100;
+/** Few ticks have strict reads, because their catch-ups would hide a broken listener or heartbeat. */
+const STRICT_TICKS = 0.05;
+const SYNC_TICKS = 0.02;
+/** For one register by one path. Reads that wait must not keep those that would hit from being made. */
+const MOST_WAITING = 2;
+const STRICT = { consistency: 'strict' } as const;
+const PATH_DRAW = READ_PATHS.flatMap(({ share }, path) => Array<number>(share).fill(path));
+
+/** Makes and records the reads of one service. */
+export class Reader {
+  readonly log: ReadLog;
+  readonly ticks: number[] = [];
+  readonly rejections: Record<string, number> = {};
+  /** Undefined while the service is being replaced. */
+  app: Application | undefined;
+  waiting = 0;
+  readonly #random: Random;
+  readonly #waitingFor = new Uint16Array(READ_PATHS.length * REGISTERS.length);
+  readonly #timer = setInterval(() => this.#tick(), TICK_MS);
+  #syncedAt = -Infinity;
+
+  constructor(logFile: string, random: Random) {
+    this.log = new ReadLog(logFile);
+    this.#random = random;
+  }
+
+  /** By every path, as a request does that shows what it has just saved. */
+  readBack(register: Register): void {
+    READ_PATHS.forEach(({ kind }, path) => kind === register.kind && this.#read(path, register, false));
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    this.log.close();
+  }
+
+  #tick(): void {
+    const random = this.#random;
+    const tickedAt = clock();
+    this.ticks.push(tickedAt);
+    if (!this.app) return;
+    if (random.chance(SYNC_TICKS)) {
+      this.app.db.sync().then(
+        () => (this.#syncedAt = Math.max(this.#syncedAt, tickedAt)),
+        () => {},
+      );
+    }
+    const isStrict = random.chance(STRICT_TICKS);
+    for (let n = 0; n < READS_PER_TICK; n++) {
+      const path = random.pick(PATH_DRAW);
+      this.#read(path, random.pickSkewed(BY_KIND[READ_PATHS[path].kind]), isStrict);
+    }
+  }
+
+  #read(path: number, { index: register, id, names }: Register, isStrict: boolean): void {
+    const slot = path * REGISTERS.length + register;
+    if (!this.app || this.#waitingFor[slot] >= MOST_WAITING) return;
+    const random = this.#random;
+    const { read, asksOneBit } = READ_PATHS[path];
+    // The low bits change most often, so they show a stale answer soonest.
+    const bit = asksOneBit ? Math.floor(random.next() ** 3 * VERSION_BITS) : WHOLE;
+    const question = {
+      id,
+      name: random.pick(names),
+      permission: asksOneBit ? random.pick(BIT_NAMES)[bit] : undefined,
+      options: isStrict ? STRICT : undefined,
+    };
+    const startedAt = clock();
+    const syncedAt = isStrict ? startedAt : this.#syncedAt;
+    const record = (answer: number): void => {
+      this.log.add({ register, path, bit, answer, startedAt, endedAt: clock(), syncedAt });
+      this.#waitingFor[slot]--;
+      this.waiting--;
+    };
+    this.#waitingFor[slot]++;
+    this.waiting++;
+    read(this.app, question).then(record, (error) => {
+      record(REJECTED);
+      countIn(
+        this.rejections,
+        error.name === 'LeaseholdError' ? error.code : `${error.name}: ${error.message}`,
+      );
+    });
+  }
+}

@@ -1,0 +1,112 @@
+import type pg from 'pg';
+import type { Application } from './application.ts';
+import { BIT_NAMES, namesOf } from './carriers.ts';
+import { PAIRS } from './entities.ts';
+import { READ_PATHS } from './read-paths.ts';
+import { LOCK_USER, type Register, type Sql, writeWithSql } from './registers.ts';
+import type { Attempt, WriteStyle } from './writer.ts';
+
+const isUser = ({ kind }: Register) => kind === 'user';
+const isRow = ({ kind }: Register) => kind !== 'user';
+
+/** Writes through the library, which its process must see at once. */
+export function serviceStyles(app: Application): WriteStyle[] {
+  const { db, permissions } = app;
+  const { admin } = permissions;
+
+  /** The read inside would put an uncommitted value in the cache, if anything could. */
+  const inTransaction = (change) => (attempt: Attempt) =>
+    db.transaction(async ({ em }) => {
+      const { kind, id, names } = attempt.register;
+      await change(attempt, em);
+      await em.flush();
+      const { read } = READ_PATHS.find((path) => path.kind === kind && !path.asksOneBit);
+      attempt.seenInside = await read(app, { id, name: names[0] });
+      await attempt.conclude();
+    });
+
+  async function changeGrants({ register, value }: Attempt, em) {
+    const [owner] = register.names;
+    await em.execute(LOCK_USER.replace('$1', '?'), [owner]);
+    for (const [copy, carrier] of register.carriers.entries()) {
+      const held = await carrier.list(admin, owner);
+      const wanted = namesOf(copy, value);
+      for (const name of BIT_NAMES[copy]) {
+        if (held.includes(name) === wanted.includes(name)) continue;
+        await carrier[wanted.includes(name) ? 'add' : 'remove'](admin, owner, name);
+      }
+    }
+  }
+
+  async function changeEntities({ register, value }: Attempt) {
+    for (const entity of PAIRS[register.kind]) {
+      (await db.repository(entity).findOneOrFail({ id: register.id })).version = value;
+    }
+  }
+
+  return [
+    { name: 'admin calls in db.transaction', suits: isUser, write: inTransaction(changeGrants) },
+    {
+      name: 'admin call',
+      suits: (register) =>
+        isUser(register) && register.carriers.every(({ table }) => table === 'rbac.role_permissions'),
+      write(attempt) {
+        const { register, value } = attempt;
+        attempt.committing();
+        return admin.setRolePermissions({
+          role: register.names[0],
+          permissions: [...namesOf(0, value), ...namesOf(1, value)],
+        });
+      },
+    },
+    { name: 'entities in db.transaction', suits: isRow, write: inTransaction(changeEntities) },
+    {
+      name: 'em.flush',
+      suits: isRow,
+      write: (attempt) =>
+        db.scope(async ({ em }) => {
+          await changeEntities(attempt);
+          attempt.committing();
+          await em.flush();
+        }),
+    },
+  ];
+}
+
+/** Writes by a program that knows nothing of the library. */
+export function sqlStyles(pool: pg.Pool): WriteStyle[] {
+  const onConnection = (work: (sql: Sql, attempt: Attempt) => Promise<void>) => async (attempt: Attempt) => {
+    const client = await pool.connect();
+    let isClean = false;
+    try {
+      await work(async (text, values) => (await client.query(text, values)).rows, attempt);
+      isClean = true;
+    } finally {
+      client.release(!isClean);
+    }
+  };
+
+  return [
+    {
+      name: 'SQL statement',
+      suits: isRow,
+      write: onConnection((sql, attempt) => {
+        attempt.committing();
+        return writeWithSql(sql, attempt.register, attempt.value);
+      }),
+    },
+    {
+      name: 'SQL transaction',
+      suits: () => true,
+      write: onConnection(async (sql, attempt) => {
+        await sql('begin');
+        await writeWithSql(sql, attempt.register, attempt.value);
+        await attempt.conclude().catch(async (error) => {
+          await sql('rollback');
+          throw error;
+        });
+        await sql('commit');
+      }),
+    },
+  ];
+}
