@@ -20,7 +20,7 @@ import { sqlStyles } from './workload/write-styles.ts';
 import { Writer } from './workload/writer.ts';
 
 /** Fewer than the keys that are read, so that one service keeps going back to Redis. */
-const SMALL_MEMORY_ENTRIES = 200;
+const SMALL_MEMORY_ENTRIES = 220;
 
 export type Outcome = Awaited<ReturnType<Cluster['end']>>;
 

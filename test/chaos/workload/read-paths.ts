@@ -15,7 +15,7 @@ export interface Question {
 export interface ReadPath {
   name: string;
   kind: Kind;
-  /** In a hundred reads. */
+  /** In a thousand reads. */
   share: number;
   asksOneBit?: boolean;
   read(app: Application, question: Question): Promise<number>;
@@ -27,7 +27,7 @@ export const READ_PATHS: ReadPath[] = [
   {
     name: 'permissions.can',
     kind: 'user',
-    share: 45,
+    share: 650,
     asksOneBit: true,
     read: ({ permissions }, { name, permission, options }) =>
       permissions.can(name, permission, options).then(Number),
@@ -35,33 +35,33 @@ export const READ_PATHS: ReadPath[] = [
   {
     name: 'permissions.for',
     kind: 'user',
-    share: 23,
+    share: 170,
     read: ({ permissions }, { name, options }) =>
       permissions.for(name, options).then((grants) => valueOf((permission) => grants.can(permission))),
   },
   {
     name: 'db.query',
     kind: 'account',
-    share: 10,
+    share: 60,
     read: ({ accountVersion }, { id, options }) => accountVersion.get(id, options),
   },
   {
     name: 'db.query, big table',
     kind: 'ticket',
-    share: 3,
+    share: 15,
     read: ({ ticketVersion }, { id, options }) => ticketVersion.get(id, options),
   },
   {
     name: 'repository.findOne',
     kind: 'account',
-    share: 1,
+    share: 3,
     read: ({ db, accounts }, { id, options }) =>
       db.scope(() => accounts.findOne({ id }, options)).then(versionOf),
   },
   {
     name: 'repository.find, populated',
     kind: 'account',
-    share: 1,
+    share: 2,
     read: ({ db, accountCopies }, { id, options }) =>
       db
         .scope(() => accountCopies.find({ id: { $in: [id, -id] } }, { ...options, populate: ['account'] }))
@@ -70,19 +70,19 @@ export const READ_PATHS: ReadPath[] = [
   {
     name: 'repository.plain.findOne',
     kind: 'account',
-    share: 8,
+    share: 50,
     read: ({ accounts }, { id, options }) => accounts.plain.findOne({ id }, options).then(versionOf),
   },
   {
     name: 'repository.plain.findOne, big table',
     kind: 'ticket',
-    share: 3,
+    share: 15,
     read: ({ tickets }, { id, options }) => tickets.plain.findOne({ id }, options).then(versionOf),
   },
   {
     name: 'mirror.read',
     kind: 'setting',
-    share: 6,
+    share: 35,
     read: ({ settings }, { id, options }) =>
       settings.read(
         (view) => agreed(versionOf(view.get(Setting, id)), versionOf(view.get(SettingCopy, id))),

@@ -8,7 +8,10 @@ import { READ_PATHS } from './read-paths.ts';
 import { BY_KIND, REGISTERS, type Register } from './registers.ts';
 
 const TICK_MS = 10;
-const READS_PER_TICK = 100;
+const READS_PER_MS = 12;
+/** A starved process makes up for its late ticks, up to this. */
+const MOST_READS_PER_TICK = 2000;
+const STRICT_READS_PER_TICK = 100;
 /** Few ticks have strict reads, because their catch-ups would hide a broken listener or heartbeat. */
 const STRICT_TICKS = 0.05;
 const SYNC_TICKS = 0.02;
@@ -27,7 +30,7 @@ export class Reader {
   waiting = 0;
   readonly #random: Random;
   readonly #waitingFor = new Uint16Array(READ_PATHS.length * REGISTERS.length);
-  readonly #timer = setInterval(() => this.#tick(), TICK_MS);
+  readonly #timer = setInterval(() => void this.#tick(), TICK_MS);
   #syncedAt = -Infinity;
 
   constructor(logFile: string, random: Random) {
@@ -45,9 +48,10 @@ export class Reader {
     this.log.close();
   }
 
-  #tick(): void {
+  async #tick(): Promise<void> {
     const random = this.#random;
     const tickedAt = clock();
+    const due = Math.min(READS_PER_MS * (tickedAt - (this.ticks.at(-1) ?? tickedAt)), MOST_READS_PER_TICK);
     this.ticks.push(tickedAt);
     if (!this.app) return;
     if (random.chance(SYNC_TICKS)) {
@@ -56,10 +60,12 @@ export class Reader {
         () => {},
       );
     }
-    const isStrict = random.chance(STRICT_TICKS);
-    for (let n = 0; n < READS_PER_TICK; n++) {
+    const strictReads = random.chance(STRICT_TICKS) ? STRICT_READS_PER_TICK : 0;
+    for (let n = 0; n < due; n++) {
       const path = random.pick(PATH_DRAW);
-      this.#read(path, random.pickSkewed(BY_KIND[READ_PATHS[path].kind]), isStrict);
+      this.#read(path, random.pickSkewed(BY_KIND[READ_PATHS[path].kind]), n < strictReads);
+      // Lets hits end, which frees their places.
+      await Promise.resolve();
     }
   }
 

@@ -5,7 +5,7 @@ import { LIMITS } from '../settings.ts';
 import { FIRST_VERSION, type Register, valueFor } from './registers.ts';
 
 const LOOPS = 2;
-const LONGEST_PAUSE_MS = 250;
+const LONGEST_PAUSE_MS = 500;
 const ROLLED_BACK_SHARE = 0.15;
 const LONG_SHARE = 0.04;
 /** A second write straight after the first lands while the loads that the first caused are under way. */
