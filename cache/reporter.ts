@@ -1,5 +1,6 @@
 import { channel } from 'node:diagnostics_channel';
 import { LRUCache } from 'lru-cache';
+import { ignore } from './support/deferred.ts';
 import { now } from './support/time.ts';
 
 export type WarningCode =
@@ -52,7 +53,7 @@ export class Reporter {
     if (loggedAt !== undefined && (code === 'NOT_CACHED' || now() - loggedAt < REPEAT_AFTER_MS)) return;
     this.#lastLoggedAt.set(key, now());
     try {
-      this.#logger.warn(`[leasehold] ${code}: ${message}`);
+      Promise.resolve(this.#logger.warn(`[leasehold] ${code}: ${message}`)).catch(ignore);
     } catch {
       // A logger that throws must not abort a catch-up halfway through its evictions.
     }

@@ -285,15 +285,15 @@ returns int language plpgsql ${AS_OWNER} as $$
 declare
   deleted int;
 begin
+  if not exists (select from leasehold.state where incarnation = leasehold.incarnation(prepared_before)) then
+    perform leasehold.begin_epoch();
+  end if;
   perform from leasehold.state for update skip locked;
   if not found then
-    if not exists (select from leasehold.state) then
-      perform leasehold.begin_epoch();
-    end if;
     return 0;
   end if;
   update leasehold.state set horizon = next_horizon, next_horizon = default, next_horizon_taken_at = default
-    where next_horizon_taken_at <= now() - retention and incarnation = leasehold.incarnation(prepared_before);
+    where next_horizon_taken_at <= now() - retention;
   delete from leasehold.journal where ctid = any (array(
     select ctid from leasehold.journal where xid < (select horizon from leasehold.state) order by xid limit most_rows));
   get diagnostics deleted = row_count;

@@ -86,6 +86,18 @@ test('a prepared transaction whose journal rows a crash took is still seen to co
   expect(await evictedBy('items', BY_ID, () => {})).toEqual([]);
 });
 
+test('a scheduled prune works after a restart that no process has seen', async () => {
+  const { server, url, engine, sql } = await onOwnServer();
+  await sql('delete from items');
+  await engine.close();
+  await server.stop();
+  await server.start();
+  const scheduler = await connect(url);
+  expect(await scheduler.sql('table leasehold.journal')).toHaveLength(3);
+  await pruneAll(scheduler.sql);
+  expect(await scheduler.sql('table leasehold.journal')).toEqual([]);
+});
+
 test('a running process prunes', async () => {
   const { sql } = await onOwnServer({ journalRetentionMs: 100 });
   const [{ rows }] = await sql('delete from items; select count(*)::int as rows from leasehold.journal');
