@@ -64,7 +64,7 @@ async function attempt(check: Check, query: Query, options: Options): Promise<Fi
     return await check.run(query, options);
   } catch (error) {
     const remedy = 'Correct what the error names, or raise --timeout-ms if the server is just slow.';
-    return [fault(`The check failed: ${reasonOf(error)}.`, remedy)];
+    return [fault(`The check failed: ${reasonOf(error)}`, remedy)];
   }
 }
 
