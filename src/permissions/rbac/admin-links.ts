@@ -101,22 +101,39 @@ async function remove(em: EntityManager, link: Link): Promise<void> {
   await em.execute(`delete from ${link.table} where ${conditions.join(' and ')}`, Object.values(link.key));
 }
 
+/**
+ * Locks the role until the transaction ends, and gives it a new row version. A transaction whose snapshot is too
+ * old to see what this one does to the role then gets a serialization failure when it locks the role in turn.
+ */
+async function claimRole(em: EntityManager, role: string): Promise<void> {
+  await em.execute('update rbac.roles set name = name where name = ?', [role]);
+}
+
 async function addInheritance(em: EntityManager, link: Link): Promise<void> {
   const { role, parent } = link.key;
   await requireEnds(em, link);
   await em.execute(TAKE_INHERITANCE_LOCK);
-  const cycle = await em.execute(
-    `with recursive above(role) as (select ?::text union select parent from above join rbac.role_parents using (role))
-     select from above where role = ?`,
-    [parent, role],
+  await claimRole(em, role!);
+  // One statement checks and writes, since the advisory lock does not keep apart two calls in one transaction.
+  // A link that an old snapshot misses starts at a role that it does see above, which `claimRole` has marked.
+  const [found] = await em.execute<{ cycle: boolean }[]>(
+    `with recursive above(role) as (select ?::text union select parent from above join rbac.role_parents using (role)),
+     verdict as (select exists (select from above where role = ?) as cycle),
+     unchanged as (
+       select from rbac.roles where name in (table above) and current_setting('transaction_isolation') <> 'read committed'
+       for share),
+     added as (insert into rbac.role_parents (role, parent) select ?, ? from verdict where not cycle on conflict do nothing)
+     select cycle, (select count(*) from unchanged) from verdict`,
+    [parent, role, role, parent],
   );
-  if (cycle.length > 0) {
+  if (found!.cycle) {
     throw new LeaseholdError(
       'ROLE_CYCLE',
-      `${JSON.stringify(role)} cannot inherit from ${JSON.stringify(parent)}, which has all of its grants already. Remove that link first.`,
+      role === parent
+        ? `${JSON.stringify(role)} cannot inherit from itself. Choose another parent.`
+        : `${JSON.stringify(role)} cannot inherit from ${JSON.stringify(parent)}, which has all of its grants already. Remove that link first.`,
     );
   }
-  await add(em, link);
 }
 
 /** The admin calls that link users, roles and permissions. */
@@ -140,13 +157,14 @@ export function linkCalls(session: AdminSession): LinkCalls {
         return { permission: requireName(permission, 'permission'), effect: effectOf(effect) };
       });
       await session.write(async (em) => {
-        // Two replacements at once would otherwise leave the union of their lists.
-        await requireExisting(em, 'role', [role], 'no key update');
+        await requireExisting(em, 'role', [role]);
         await requireExisting(
           em,
           'permission',
           grants.map(({ permission }) => permission),
         );
+        // Two replacements at once would otherwise leave the union of their lists.
+        await claimRole(em, role);
         await em.execute(
           `with wanted as (select * from json_to_recordset(?) as wanted(permission text, effect text)),
            dropped as (delete from rbac.role_permissions where role = ? and (permission, effect) not in (table wanted))

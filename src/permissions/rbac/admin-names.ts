@@ -1,4 +1,4 @@
-import { LeaseholdError } from '../../../cache/errors.ts';
+import { driverCodeOf, LeaseholdError } from '../../../cache/errors.ts';
 import { requireName } from '../names.ts';
 import {
   type AdminSession,
@@ -18,6 +18,16 @@ type NameCalls = Pick<
   | `${'disable' | 'enable'}User`
   | `list${'Users' | 'Roles' | 'Permissions'}`
 >;
+
+const UNIQUE_VIOLATION = '23505';
+
+function nameTaken(kind: Kind, name: string, cause?: unknown): LeaseholdError {
+  return new LeaseholdError(
+    'NAME_TAKEN',
+    `There is a ${kind} ${JSON.stringify(name)} already. Delete it, or choose another name.`,
+    cause === undefined ? undefined : { cause },
+  );
+}
 
 /** The admin calls on users, roles and permissions themselves. */
 export function nameCalls(session: AdminSession): NameCalls {
@@ -46,12 +56,13 @@ export function nameCalls(session: AdminSession): NameCalls {
       if (!hasOld && !hasNew) throw unknownName(kind, from);
       // Only the new name exists: this is a repeat.
       if (!hasOld || from === to) return;
-      if (hasNew)
-        throw new LeaseholdError(
-          'NAME_TAKEN',
-          `There is a ${kind} ${JSON.stringify(to)} already. Delete it, or choose another name.`,
-        );
-      await em.execute(`update ${table} set ${column} = ? where ${column} = ?`, [to, from]);
+      if (hasNew) throw nameTaken(kind, to);
+      try {
+        await em.execute(`update ${table} set ${column} = ? where ${column} = ?`, [to, from]);
+      } catch (error) {
+        // Another transaction has created the name since the look.
+        throw driverCodeOf(error) === UNIQUE_VIOLATION ? nameTaken(kind, to, error) : error;
+      }
     });
   };
 

@@ -73,11 +73,10 @@ export async function requireExisting(
   em: EntityManager,
   kind: Kind,
   names: readonly string[],
-  lock = 'key share',
 ): Promise<void> {
   const { table, column } = KINDS[kind];
   const rows = await em.execute<{ name: string }[]>(
-    `select ${column} as name from ${table} where ${column} = ${LISTED} order by 1 for ${lock}`,
+    `select ${column} as name from ${table} where ${column} = ${LISTED} order by 1 for key share`,
     [JSON.stringify(names)],
   );
   const found = new Set(rows.map(({ name }) => name));

@@ -26,6 +26,14 @@ interface Expiring {
   expiresAt?: Date | null | undefined;
 }
 
+/** Without the `never`s, a union would accept a tenant for a role's grant. */
+interface RoleTarget {
+  role: string;
+  user?: never;
+  tenant?: never;
+  expiresAt?: never;
+}
+
 interface Granted<Name extends string> {
   permission: Grantable<Name>;
   /** Default `'allow'`. An allow and a deny of one name are two grants, and the deny wins. */
@@ -76,9 +84,9 @@ export interface PermissionAdmin<Name extends string = string> {
   /** Expired ones included. */
   listAssignments(of?: { user?: UserId; role?: string }): Promise<Assignment[]>;
 
-  grant(grant: Granted<Name> & ({ role: string } | (UserTarget & Expiring))): Promise<void>;
+  grant(grant: Granted<Name> & (RoleTarget | (UserTarget & Expiring & { role?: never }))): Promise<void>;
   /** Removes exactly the grant that `grant` makes of the same arguments. */
-  revoke(grant: Granted<Name> & ({ role: string } | UserTarget)): Promise<void>;
+  revoke(grant: Granted<Name> & (RoleTarget | (UserTarget & { role?: never }))): Promise<void>;
   /** Replaces all the role's own grants in one step. */
   setRolePermissions(change: {
     role: string;
