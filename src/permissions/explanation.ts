@@ -25,8 +25,11 @@ export interface UserRecord {
 
 export const NOBODY: UserRecord = { status: 'unknown-user', grants: [] };
 
+const LAST_DATE_MS = 8.64e15;
+
+/** Null for never. Postgres has times that a Date has not, and '-infinity' must not read as "never". */
 export function expiryDate(time: number): Date | null {
-  return Number.isFinite(time) ? new Date(time) : null;
+  return time === Infinity ? null : new Date(Math.max(-LAST_DATE_MS, Math.min(time, LAST_DATE_MS)));
 }
 
 /** `permission` is undefined for a malformed check, which nothing matches. */

@@ -38,7 +38,7 @@ export async function createPermissions(
 ): Promise<PermissionChecks> {
   const core = coreOf(db);
   refuseUnknownOptions(options, ['source']);
-  if (options.source) return checksOn(core, await sourceBackend(core, options.source));
+  if (options.source !== undefined) return checksOn(core, await sourceBackend(core, options.source));
 
   // Two modules that each ask for it share one cache.
   return getOrCreate(onRbacTables, core, async () => {

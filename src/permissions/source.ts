@@ -1,13 +1,14 @@
 import { IsolationLevel } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../cache/errors.ts';
-import { refuseUnknownOptions } from '../../cache/settings.ts';
+import { invalidOption, refuseUnknownOptions } from '../../cache/settings.ts';
 import { isPlainObject } from '../../cache/support/plain-data.ts';
 import type { Dependency } from '../../cache/tags.ts';
 import { claimLoader } from '../../repositories/cached-query.ts';
 import type { Core } from '../../repositories/core.ts';
 import { type LoaderContext, runLoader } from '../../repositories/loader-context.ts';
 import type { WatchItem } from '../../repositories/orm/catalog.ts';
+import type { OpenTransaction } from '../../repositories/scopes/transaction-tracker.ts';
 import type { Backend } from './backend.ts';
 import { expiryDate, NOBODY } from './explanation.ts';
 import { type Effect, encodeSet, type UserGrants } from './grants.ts';
@@ -21,7 +22,7 @@ export interface SourceGrant {
   tenant?: TenantId | null;
   expiresAt?: Date | null;
   /** The role or group that it comes from, for `explain`. */
-  via?: string;
+  via?: string | null;
 }
 
 /** Permission tables of your own, in place of the `rbac` ones. */
@@ -32,7 +33,8 @@ export interface PermissionSource {
   watch?: readonly WatchItem[];
   /**
    * Returns the user's grants, or null for a user who is unknown or disabled. A string is an allowed name.
-   * It runs in one read-only snapshot, so several queries see one state.
+   * Several queries see one state: it runs in a read-only snapshot, or inside the caller's transaction,
+   * where it runs again if what it read changed meanwhile.
    */
   load(userId: string, context: LoaderContext): Promise<readonly (string | SourceGrant)[] | null>;
   /** As in `db.query`. */
@@ -52,7 +54,10 @@ interface SourceResult {
   readonly dependencies: readonly Dependency[];
 }
 
+const ONE_SNAPSHOT: readonly (string | undefined)[] = ['repeatable read', 'serializable'];
+
 export async function sourceBackend(core: Core, source: PermissionSource): Promise<Backend> {
+  if (typeof source !== 'object' || source === null) throw invalidOption('source', 'an object with load()');
   refuseUnknownOptions(source, ['name', 'watch', 'load', 'version']);
   const { name = 'source', watch = [] } = source;
   await core.watch(watch);
@@ -77,6 +82,27 @@ export async function sourceBackend(core: Core, source: PermissionSource): Promi
       }),
     );
 
+  /** Under 'read committed' each query has its own snapshot, so a commit between two of them would mix two states. */
+  function readInside(transaction: OpenTransaction, user: string): Promise<SourceResult> {
+    const { engine } = core;
+    const hasOneSnapshot = ONE_SNAPSHOT.includes(transaction.state.isolationLevel);
+    return core.abandonAtTimeout(async (signal) => {
+      for (;;) {
+        const openedAt = engine.fence.open();
+        try {
+          const result = await core.loadInside(transaction, (em) => read(em, user));
+          const tags = engine.tables.tagsFor(result.dependencies);
+          if (hasOneSnapshot || typeof tags === 'string') return result;
+          await engine.sync();
+          if (engine.fence.overtakenAt(openedAt, tags) === Infinity) return result;
+          signal.throwIfAborted();
+        } finally {
+          engine.fence.close(openedAt);
+        }
+      }
+    });
+  }
+
   return {
     name: `permissions:${name}`,
     shape,
@@ -86,11 +112,10 @@ export async function sourceBackend(core: Core, source: PermissionSource): Promi
       const validUntil = (grants ?? []).reduce((first, { endsAt }) => Math.min(first, endsAt), Infinity);
       return [{ value: holdingsOf(grants), dependencies, validUntil }];
     },
-    loadInside: async (transaction, user) =>
-      holdingsOf((await core.loadInside(transaction, (em) => read(em, user))).grants),
+    loadInside: async (transaction, user) => holdingsOf((await readInside(transaction, user)).grants),
     async describe(transaction, user) {
       const { grants } = await (transaction
-        ? core.loadInside(transaction, (em) => read(em, user))
+        ? readInside(transaction, user)
         : core.abandonAtTimeout((signal) => readCommitted(user, signal)));
       if (!grants) return NOBODY;
       return {
@@ -124,7 +149,8 @@ function normalise(returned: readonly (string | SourceGrant)[]): LiveGrant[] {
     if (effect !== 'allow' && effect !== 'deny') throw badGrant("an effect of 'allow' or 'deny'");
     if (tenant === undefined) throw badGrant('a tenant that is a non-empty string, a whole number or null');
     if (Number.isNaN(endsAt)) throw badGrant('an expiresAt that is a valid Date or null');
-    return { names, effect, tenant, endsAt, path: via === undefined ? [] : [via] };
+    if (via != null && typeof via !== 'string') throw badGrant('a via that is a string or null');
+    return { names, effect, tenant, endsAt, path: via == null ? [] : [via] };
   });
 }
 
