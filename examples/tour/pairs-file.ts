@@ -53,6 +53,7 @@ export function parsePairs(bytes: Buffer): PairsFile {
   const permissions = new Set<string>();
   const noted = new Map<string, { first: number; lines: number }>();
   let pairs = 0;
+  let isSwapped = false;
 
   for (const [index, raw] of lines.entries()) {
     const line = raw.trim();
@@ -70,7 +71,7 @@ export function parsePairs(bytes: Buffer): PairsFile {
     if (fields?.length === 0) continue;
     if (!fields || fields.length === 1) {
       const other = SEPARATORS.map((separator) => split(line, separator)).find(
-        (found) => found?.length === 2,
+        (found) => found?.length === 2 && found.every((name) => split(name, usual)?.length === 1),
       );
       if (other) note('Read with another separator than the rest');
       fields = other ?? fields;
@@ -80,12 +81,14 @@ export function parsePairs(bytes: Buffer): PairsFile {
       const hint = fields.length > 2 ? ' (put a name that holds the separator in double quotes)' : '';
       throw refuse(`needs 2 fields, a user and a permission, and has ${fields.length}${hint}`);
     }
-    const [user, permission] = fields as [string, string];
+    if (pairs === 0 && PERMISSION_HEADING.test(fields[0]!) && USER_HEADING.test(fields[1]!)) {
+      isSwapped = true;
+      note('Read with the permission first, as its header says');
+    }
+    const [user, permission] = (isSwapped ? fields.toReversed() : fields) as [string, string];
     if (/\p{Cc}/u.test(user + permission)) throw refuse('has a control character in a name');
     if (fields.some((name) => Array.from(name).length > MAX_NAME_LENGTH))
       throw refuse(`has a name of over ${MAX_NAME_LENGTH} characters`);
-    if (pairs === 0 && PERMISSION_HEADING.test(user) && USER_HEADING.test(permission))
-      throw refuse('is a header that puts the permission first. Swap the columns');
 
     const held = byUser.get(user) ?? new Set();
     if (USER_HEADING.test(user) && PERMISSION_HEADING.test(permission)) note('Skipped as a header');
