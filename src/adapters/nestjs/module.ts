@@ -34,7 +34,8 @@ interface AsyncOptions {
   useFactory: (...injected: never[]) => LeaseholdModuleOptions | Promise<LeaseholdModuleOptions>;
 }
 
-type Feature = EntityName | { entity: EntityName; repository: Type };
+/** `plain` is a member of every repository, whatever its entity. */
+type Feature = EntityName | { entity: EntityName; repository: Type<{ readonly plain: object }> };
 
 interface Started {
   readonly db: Leasehold;

@@ -32,7 +32,7 @@ function figuresOf(meter) {
   return element(
     'dl',
     {},
-    figure('Hit rate, last 30 s', rate, element('small', {}, `${hits} of ${reads} reads`)),
+    figure('Hit rate, 30 s', rate, element('small', {}, `${hits} of ${reads} reads`)),
     figure('Median lag', medianMs === undefined ? '–' : `${medianMs || '< 1'} ms`, sparkline(meter.lagsMs)),
     figure('Lease age', `${Math.round(meter.leaseAgeMs)} ms`, element('small', {}, 'limit 1000 ms')),
   );
