@@ -66,40 +66,42 @@ export class StatementCache {
     params: readonly unknown[],
     loggerContext?: object,
   ): Promise<Rows> {
-    const statement = this.#prepare(query, params, loggerContext);
+    const { signal, inflightQueryAbortStrategy: _, ...labels } = (loggerContext ?? {}) as Abortable;
+    signal?.throwIfAborted();
+    const statement = this.#prepare(query, params, labels);
     const { sql } = statement;
     const reason = read.bypass ?? (this.cache.peek(sql) ? undefined : this.#whyUncacheable(statement));
-    const rows = await (reason
-      ? // Two callers of random() are owed two results.
-        this.cache.bypass(
-          reason === 'untrackable-sql' ? `${this.#unshared++}` : sql,
+    // Two callers of random() are owed two results, so they get ids of their own.
+    const loading = reason
+      ? this.cache.bypass(
+          statement.dependencies() ? sql : `${this.#unshared++}`,
           statement,
           reason,
           read.startedAt,
         )
-      : this.cache.read(sql, statement, 'bounded', read.startedAt));
+      : this.cache.read(sql, statement, 'bounded', read.startedAt);
+    const rows = await (signal ? untilAborted(signal, loading) : loading);
     read.served?.push({ statement, rows });
     return copyData(rows);
   }
 
-  #prepare(query: string, params: readonly unknown[], loggerContext: object | undefined): Statement {
+  #prepare(query: string, params: readonly unknown[], loggerContext: object): Statement {
     const connection = this.#core.scopes.root.getConnection('write') as unknown as Preparer;
     // In the caller's context, so that whatever an onQuery hook adds for this caller is in the key.
-    const sql = connection.prepareQuery(query, params).formatted;
-    const { signal, inflightQueryAbortStrategy: _, ...labels } = (loggerContext ?? {}) as Abortable;
-    // One caller's signal must not cancel a load that others share.
-    signal?.throwIfAborted();
+    const { query: hooked, formatted: sql } = connection.prepareQuery(query, params);
     let analysis: { dependencies: Dependency[] | undefined } | undefined;
     const dependencies = (): Dependency[] | undefined =>
       (analysis ??= { dependencies: this.#analyse(sql) }).dependencies;
-    return { query, params, sql, loggerContext: labels, dependencies };
+    return { query, hooked, params, sql, loggerContext, dependencies };
   }
 
   #analyse(sql: string): Dependency[] | undefined {
     const { catalog, engine } = this.#core;
-    const reads = tablesRead(sql, (table, column) =>
-      engine.tables.get(catalog.idOf(table))?.shape?.columns.get(column),
-    );
+    const reads = tablesRead(sql, (table) => {
+      const columns = engine.tables.get(catalog.idOf(table))?.shape?.columns;
+      // A table that was dropped has none, and is reported as such.
+      return columns?.size ? columns : undefined;
+    });
     return reads?.map(({ table, where }) => ({ table: catalog.idOf(table), where }));
   }
 
@@ -122,8 +124,17 @@ export class StatementCache {
   }
 }
 
+/** One caller's signal ends its own wait, and not a load that others share. */
+function untilAborted<T>(signal: AbortSignal, work: Promise<T>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason);
+    signal.addEventListener('abort', abort);
+    work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
+  });
+}
+
 interface Preparer {
-  prepareQuery(query: string, params: readonly unknown[]): { formatted: string };
+  prepareQuery(query: string, params: readonly unknown[]): { query: string; formatted: string };
 }
 
 interface Abortable {

@@ -8,10 +8,12 @@ export type Rows = readonly Record<string, unknown>[];
 export interface Statement {
   /** As the ORM built it, with placeholders. */
   readonly query: string;
+  /** The same after the onQuery hook. */
+  readonly hooked: string;
   readonly params: readonly unknown[];
   /** Exactly what goes to Postgres. */
   readonly sql: string;
-  readonly loggerContext: object | undefined;
+  readonly loggerContext: object;
   /** Undefined for SQL that cannot be tracked. */
   dependencies(): readonly Dependency[] | undefined;
 }
@@ -23,7 +25,8 @@ export function batchOfStatement(statement: Statement): string | undefined {
   const { query, sql } = statement;
   const where = statement.dependencies()?.[0]?.where;
   const isLookUp = sql.endsWith(' limit 1') && where !== undefined && Object.keys(where).length > 0;
-  return isLookUp && !query.slice(0, query.lastIndexOf(' where ')).includes('?') ? query : undefined;
+  // A union matches columns by position, and a hook or a parameter can change them for one query.
+  return isLookUp ? `${query}\0${sql.slice(0, sql.lastIndexOf(' where '))}` : undefined;
 }
 
 export async function loadStatements(
@@ -35,14 +38,20 @@ export async function loadStatements(
     dependencies: statement.dependencies() ?? [],
   });
   const first = statements[0]!;
-  if (statements.length === 1) return [loaded(first, await run(connection, first, first.sql))];
+  if (statements.length === 1) return [loaded(first, await run(connection, first))];
 
   // A union leaves each condition as it was, so Postgres alone decides which row equals which key.
-  const union = statements
-    .map(({ sql }, position) => `select ${position} as ${POSITION}, * from (${sql}) s`)
-    .join(' union all ');
+  const unionOf = (form: 'sql' | 'hooked'): string =>
+    statements
+      .map((statement, position) => `select ${position} as ${POSITION}, * from (${statement[form]}) s`)
+      .join(' union all ');
   try {
-    const rows = await run(connection, first, union);
+    const rows = await run(connection, {
+      sql: unionOf('sql'),
+      hooked: unionOf('hooked'),
+      params: statements.flatMap(({ params }) => params),
+      loggerContext: first.loggerContext,
+    });
     const byPosition = new Map(rows.map(({ [POSITION]: position, ...row }) => [Number(position), [row]]));
     return statements.map((statement, position) => loaded(statement, byPosition.get(position) ?? []));
   } catch (error) {
@@ -50,7 +59,7 @@ export async function loadStatements(
     if (!/^(22|42)/.test(driverCodeOf(error))) throw error;
     return Promise.all(
       statements.map((statement) =>
-        run(connection, statement, statement.sql).then(
+        run(connection, statement).then(
           (rows) => loaded(statement, rows),
           (own: Error) => own,
         ),
@@ -59,12 +68,21 @@ export async function loadStatements(
   }
 }
 
-/** Goes through the ORM so that the query is logged, but with SQL that its hooks have already seen. */
-function run(
+interface LoggingConnection {
+  getSql(query: string, formatted: string, context: object): string;
+  executeQuery<T>(logged: string, work: () => Promise<T>, context: object): Promise<T>;
+}
+
+/** Logs as the ORM does. Its `execute` would call the onQuery hook again, outside any caller's context. */
+async function run(
   connection: OrmConnection,
-  { query, params, loggerContext }: Statement,
-  sql: string,
+  { sql, hooked, params, loggerContext }: Omit<Statement, 'query' | 'dependencies'>,
 ): Promise<Rows> {
-  const runner = { executeQuery: () => runFinalSql(connection.getClient(), sql) };
-  return connection.execute(query, params, 'all', runner as never, loggerContext);
+  await connection.ensureConnection();
+  const logging = connection as unknown as LoggingConnection;
+  return logging.executeQuery(
+    logging.getSql(hooked, sql, loggerContext),
+    async () => (await runFinalSql(connection.getClient(), sql)).rows,
+    { query: hooked, params, formatted: sql, ...loggerContext },
+  );
 }

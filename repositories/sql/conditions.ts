@@ -1,4 +1,4 @@
-import { identifierOf, is, isToken, type Node, split } from './tokens.ts';
+import { identifierOf, is, isText, isToken, type Node, split } from './tokens.ts';
 
 export interface ColumnRef {
   readonly alias: string;
@@ -9,16 +9,19 @@ export interface Pin extends ColumnRef {
   readonly values: readonly unknown[];
 }
 
+const QUERY_WORDS = ['select', 'values', 'order', 'limit', 'offset', 'fetch'];
+const COMPARISONS = ['=', '!', '<', '>', '~', '*', 'not', 'in', 'like', 'ilike'];
+
 /** The parts of a condition that must each be true. */
 function conjunctsOf(condition: readonly Node[]): (readonly Node[])[] {
   // BETWEEN and CASE have ANDs of their own, and OR makes every part optional.
-  if (condition.some((node) => is(node, 'or', 'between', 'case', 'select', 'values', ','))) return [];
+  if (condition.some((node) => is(node, 'or', 'between', 'case', ',', ...QUERY_WORDS))) return [];
   return split(condition, 'and').flatMap((part) =>
     part.length === 1 && Array.isArray(part[0]) ? conjunctsOf(part[0]) : [part],
   );
 }
 
-function columnOf(nodes: readonly Node[]): ColumnRef | undefined {
+export function columnOf(nodes: readonly Node[]): ColumnRef | undefined {
   const [alias, column] = [identifierOf(nodes[0]), identifierOf(nodes[2])];
   return nodes.length === 3 && is(nodes[1], '.') && alias && column ? { alias, column } : undefined;
 }
@@ -65,5 +68,20 @@ export function equalitiesOf(condition: readonly Node[]): [ColumnRef, ColumnRef]
           [right, left],
         ]
       : [];
+  });
+}
+
+/** The strings that the condition compares directly with a column, which gives them that column's type. */
+export function comparedStrings(condition: readonly Node[]): (ColumnRef & { strings: readonly Node[] })[] {
+  if (condition.some((node) => is(node, ...QUERY_WORDS))) return [];
+  return split(condition, 'and', 'or').flatMap((part) => {
+    if (is(part[0], 'not')) part.shift();
+    if (part.length === 1 && Array.isArray(part[0])) return comparedStrings(part[0]);
+    const column = columnOf(part.slice(0, 3));
+    const operands = membersOf(part.slice(-1));
+    const isDirect =
+      part.slice(3, -1).every((node) => is(node, ...COMPARISONS)) &&
+      operands.every((operand) => operand.length === 1 && isText(operand[0]));
+    return column && isDirect ? [{ ...column, strings: operands.flat() }] : [];
   });
 }

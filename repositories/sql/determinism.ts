@@ -1,4 +1,4 @@
-import { identifierOf, is, isToken, type Node } from './tokens.ts';
+import { identifierOf, is, isText, isToken, type Node, split } from './tokens.ts';
 
 const words = (text: string): ReadonlySet<string> => new Set(text.split(/\s+/));
 
@@ -15,7 +15,12 @@ const MAY_PRECEDE_PARENTHESIS = words(`
   to_json to_jsonb json_build_object jsonb_build_object json_build_array jsonb_build_array jsonb_typeof json_typeof
   jsonb_array_length json_array_length jsonb_array_elements jsonb_array_elements_text json_array_elements
   jsonb_exists jsonb_exists_any jsonb_exists_all jsonb_extract_path jsonb_extract_path_text
-  to_tsvector to_tsquery plainto_tsquery phraseto_tsquery websearch_to_tsquery ts_rank`);
+  jsonb_object_agg json_object_agg jsonb_each jsonb_each_text jsonb_object_keys json_array_elements_text
+  initcap translate ln log exp div array_remove array_append array_cat escape zone
+  to_tsvector setweight ts_rank ts_rank_cd ts_headline`);
+
+/** These take nothing that could be read as a time. */
+const TEXT_SEARCHES = words('to_tsquery plainto_tsquery phraseto_tsquery websearch_to_tsquery');
 
 /** Words that bring in the clock, the session, chance, a lock, a write, or a table in a way that we do not follow. */
 const UNTRACKABLE_WORDS = words(`
@@ -26,16 +31,29 @@ const UNTRACKABLE_WORDS = words(`
 /** Cast to a date or a time, these strings read the clock. */
 const RELATIVE_TIME = /(?<![a-z])(now|today|tomorrow|yesterday)(?![a-z])/i;
 
-/** Whether the result can depend on nothing but the rows of the tables named. What is unknown counts against it. */
-export function isDeterministic(nodes: readonly Node[]): boolean {
+/**
+ * Whether the result can depend on nothing but the rows of the tables named. What is unknown counts against it.
+ * `texts` are the strings known to stay text, such as the "today" in `title = 'today'`.
+ */
+export function isDeterministic(nodes: readonly Node[], texts: ReadonlySet<Node>): boolean {
   return nodes.every((node, at) => {
     if (isToken(node)) {
-      if (node.kind === 'word') return !UNTRACKABLE_WORDS.has(node.text);
-      return node.kind !== 'string' || !RELATIVE_TIME.test(node.text);
+      if (node.kind === 'word') return !UNTRACKABLE_WORDS.has(node.text) || isWithTimeZone(nodes, at);
+      return node.kind !== 'string' || texts.has(node) || !RELATIVE_TIME.test(node.text);
     }
     const before = nodes[at - 1];
     const callee = identifierOf(before);
-    const isKnown = callee === undefined || (is(before, callee) && MAY_PRECEDE_PARENTHESIS.has(callee));
-    return isKnown && isDeterministic(node);
+    if (callee === undefined) return isDeterministic(node, texts);
+    // A quoted or qualified function is not the built-in one.
+    if (!is(before, callee)) return false;
+    if (!TEXT_SEARCHES.has(callee))
+      return MAY_PRECEDE_PARENTHESIS.has(callee) && isDeterministic(node, texts);
+    return split(node, ',').every(
+      (argument) => (argument.length === 1 && isText(argument[0])) || isDeterministic(argument, texts),
+    );
   });
+}
+
+function isWithTimeZone(nodes: readonly Node[], at: number): boolean {
+  return is(nodes[at], 'with') && is(nodes[at + 1], 'time') && is(nodes[at + 2], 'zone');
 }

@@ -1,6 +1,6 @@
 import type { ColumnKind } from '../../cache/postgres/key-spelling.ts';
 import type { TableName } from '../../cache/postgres/table-name.ts';
-import { equalitiesOf, pinsOf } from './conditions.ts';
+import { columnOf, type ColumnRef, comparedStrings, equalitiesOf, pinsOf } from './conditions.ts';
 import { isDeterministic } from './determinism.ts';
 import { identifierOf, is, isToken, type Node, split, tokenize } from './tokens.ts';
 
@@ -10,7 +10,14 @@ export interface TableRead {
   readonly where: Record<string, readonly unknown[]>;
 }
 
-type KindOf = (table: TableName, column: string) => ColumnKind | undefined;
+/** Undefined for a table that is not watched. */
+type ColumnsOf = (table: TableName) => ReadonlyMap<string, ColumnKind> | undefined;
+
+interface Analysis {
+  readonly columnsOf: ColumnsOf;
+  /** Collects the strings that are compared with a text column. */
+  readonly texts: Set<Node>;
+}
 
 interface Source extends TableRead {
   readonly alias: string | undefined;
@@ -26,11 +33,13 @@ class NotUnderstood extends Error {}
  * The tables that a SELECT reads. Working from the final SQL finds those that come in through a pivot, a filter,
  * a formula or a raw fragment. Returns undefined where the result may change with no write, or we cannot tell.
  */
-export function tablesRead(sql: string, kindOf: KindOf = () => undefined): TableRead[] | undefined {
+export function tablesRead(sql: string, columnsOf: ColumnsOf = () => undefined): TableRead[] | undefined {
   const nodes = tokenize(sql);
-  if (!nodes || !isQuery(nodes) || !isDeterministic(nodes)) return undefined;
+  if (!nodes || !isQuery(nodes)) return undefined;
   try {
-    return readsIn(nodes, kindOf);
+    const texts = new Set<Node>();
+    const reads = readsIn(nodes, { columnsOf, texts });
+    return isDeterministic(nodes, texts) ? reads : undefined;
   } catch (error) {
     if (error instanceof NotUnderstood) return undefined;
     throw error;
@@ -44,27 +53,32 @@ function isQuery(nodes: readonly Node[]): boolean {
   );
 }
 
-function readsIn(nodes: readonly Node[], kindOf: KindOf): TableRead[] {
-  const nested = nodes.flatMap((node) => (isToken(node) ? [] : readsIn(node, kindOf)));
-  const own = split(nodes, 'select')
+function readsIn(nodes: readonly Node[], analysis: Analysis): TableRead[] {
+  const nested = nodes.flatMap((node) => (isToken(node) ? [] : readsIn(node, analysis)));
+  return [...selectsIn(nodes).flatMap((select) => readsOfSelect(select, analysis)), ...nested];
+}
+
+function selectsIn(nodes: readonly Node[]): Node[][] {
+  return split(nodes, 'select')
     .slice(1)
-    .flatMap((select) => readsOfSelect(split(select, 'union', 'intersect', 'except')[0]!, kindOf));
-  return [...own, ...nested];
+    .map((select) => split(select, 'union', 'intersect', 'except')[0]!);
 }
 
 function clause(select: readonly Node[], keyword: string): readonly Node[] {
-  // "is distinct from" is an operator.
-  const start = select.findIndex((node, at) => is(node, keyword) && !is(select[at - 1], 'distinct'));
+  // "is distinct from" is an operator, but a "distinct" with no "is" can be a column's label.
+  const isOperator = (at: number): boolean =>
+    is(select[at - 1], 'distinct') && is(select[at - (is(select[at - 2], 'not') ? 3 : 2)], 'is');
+  const start = select.findIndex((node, at) => is(node, keyword) && !isOperator(at));
   return start === -1 ? [] : split(select.slice(start + 1), ...AFTER_FROM)[0]!;
 }
 
-function readsOfSelect(select: readonly Node[], kindOf: KindOf): TableRead[] {
+function readsOfSelect(select: readonly Node[], { columnsOf, texts }: Analysis): TableRead[] {
   // Any keyword can be a column label, which would hide the clause that it names.
   if (
     select.some(
       (node, at) =>
         is(select[at - 1], 'as') &&
-        is(node, 'from', 'select', 'union', 'intersect', 'except', 'distinct', ...AFTER_FROM),
+        is(node, 'is', 'from', 'select', 'union', 'intersect', 'except', 'distinct', ...AFTER_FROM),
     )
   ) {
     throw new NotUnderstood();
@@ -72,23 +86,72 @@ function readsOfSelect(select: readonly Node[], kindOf: KindOf): TableRead[] {
   const from = clause(select, 'from');
   const sources = sourcesOf(from);
   const named = (alias: string): Source | undefined => sources.find((source) => source.alias === alias);
-  for (const { alias, column, values } of pinsOf(clause(select, 'where'))) {
+  const kindOf = (source: Source | undefined, column: string): ColumnKind | undefined =>
+    source && columnsOf(source.table)?.get(column);
+
+  // Postgres takes "a.f" for the call "f(a)" when there is no such column, and system columns change unannounced.
+  for (const { alias, column } of columnsIn(select)) {
+    const source = named(alias);
+    if (source && columnsOf(source.table)?.has(column) === false) throw new NotUnderstood();
+  }
+
+  const where = clause(select, 'where');
+  for (const { alias, column, values } of pinsOf(where)) {
     const source = named(alias);
     if (source) source.where[column] ??= values;
   }
 
-  // In an inner or left join, rows that do not equal a pinned column join only to rows that are filtered out.
-  if (from.some((node) => is(node, 'right', 'full'))) return sources;
-  for (const source of sources) {
-    for (const [own, other] of equalitiesOf(source.joinCondition)) {
-      const partner = own.alias === source.alias ? named(other.alias) : undefined;
-      const values = partner?.where[other.column];
-      if (values && kindOf(partner.table, other.column) === kindOf(source.table, own.column)) {
-        source.where[own.column] ??= values;
-      }
+  // A join's condition cannot see past a comma, so a name in it may then be that of an outer query.
+  const joins = from.some((node) => is(node, ',')) ? [] : sources;
+  for (const condition of [where, ...joins.map(({ joinCondition }) => joinCondition)]) {
+    for (const { alias, column, strings } of comparedStrings(condition)) {
+      if (kindOf(named(alias), column) === 'text') for (const string of strings) texts.add(string);
     }
   }
+
+  if (!from.some((node) => is(node, 'right', 'full'))) spreadPins(joins, kindOf);
   return sources;
+}
+
+/** In an inner or left join, rows that do not equal a pinned column join only to rows that are filtered out. */
+function spreadPins(
+  sources: readonly Source[],
+  kindOf: (source: Source, column: string) => ColumnKind | undefined,
+): void {
+  type Side = { source: Source; column: string };
+  const links = sources.flatMap((source, position) =>
+    equalitiesOf(source.joinCondition).flatMap(([own, other]) => {
+      const partner = sources.slice(0, position).find(({ alias }) => alias === other.alias);
+      return own.alias === source.alias &&
+        partner &&
+        kindOf(partner, other.column) === kindOf(source, own.column)
+        ? [{ joined: { source, column: own.column }, earlier: { source: partner, column: other.column } }]
+        : [];
+    }),
+  );
+  const copy = (from: Side, to: Side): void => {
+    const values = from.source.where[from.column];
+    if (values) to.source.where[to.column] ??= values;
+  };
+  // Backwards first: only a pin of the WHERE clause rules out the rows that a left join leaves unmatched.
+  for (const { joined, earlier } of links.toReversed()) copy(joined, earlier);
+  for (const { joined, earlier } of links) copy(earlier, joined);
+}
+
+/** The qualified columns of a select, with those of its subqueries whose alias is not the subquery's own. */
+function columnsIn(nodes: readonly Node[]): ColumnRef[] {
+  return nodes.flatMap((node, at) => {
+    if (!isToken(node)) {
+      if (!node.some((inner) => is(inner, 'select'))) return columnsIn(node);
+      return selectsIn(node).flatMap((select) => {
+        const own = new Set(sourcesOf(clause(select, 'from')).map(({ alias }) => alias));
+        return columnsIn(select).filter(({ alias }) => !own.has(alias));
+      });
+    }
+    // "from a.b" names a schema and a table.
+    const isColumn = is(node, '.') && !is(nodes[at - 2], 'from', 'join');
+    return (isColumn && columnOf(nodes.slice(at - 1, at + 2))) || [];
+  });
 }
 
 function sourcesOf(from: readonly Node[]): Source[] {

@@ -10,7 +10,7 @@ export type Node = Token | Node[];
 
 const MAX_DEPTH = 100;
 const TOKEN =
-  /\s+|--[^\n\r]*|\/\*(?<comment>[^]*?)\*\/|"(?<name>[^"]*(?:""[^"]*)*)"|[eE]'(?<escaped>[^'\\]*(?:(?:''|\\\\)[^'\\]*)*)'|'(?<string>[^']*(?:''[^']*)*)'|(?<number>\d+(?:\.\d*)?(?:[eE][+-]?\d+)?)|(?<word>[a-zA-Z_]\w*)|(?<symbol>[-+*/<>=~!@#%^&|?,.:()[\]])/y;
+  /[ \t\n\r\f]+|--[^\n\r]*|\/\*(?<comment>[^]*?)\*\/|"(?<name>[^"]*(?:""[^"]*)*)"|[eE]'(?<escaped>[^'\\]*(?:(?:''|\\\\)[^'\\]*)*)'|'(?<string>[^']*(?:''[^']*)*)'|(?<number>\d+(?:\.\d*)?(?:[eE][+-]?\d+)?)|(?<word>[a-zA-Z_]\w*)|(?<symbol>[-+*/<>=~!@#%^&|?,.:()[\]])/y;
 
 /** Splits SQL into tokens, nested by parentheses. Returns undefined for any spelling that it is unsure of. */
 export function tokenize(sql: string): Node[] | undefined {
@@ -20,8 +20,9 @@ export function tokenize(sql: string): Node[] | undefined {
     if (!match || open.length > MAX_DEPTH) return undefined;
     const { comment, name, escaped, string, number, word, symbol } = match.groups!;
     const nodes = open.at(-1)!;
-    // Comments nest in Postgres, and an E'' string that got here has an escape that we do not decode.
-    if (comment?.includes('/*') || (string !== undefined && is(nodes.at(-1), 'e'))) return undefined;
+    // Comments nest in Postgres.
+    if (comment !== undefined && `${comment}*`.includes('/*')) return undefined;
+    if ((string ?? name) !== undefined && changesQuoting(nodes, string !== undefined)) return undefined;
 
     if (symbol === '(' || symbol === '[') {
       if (symbol === '[') nodes.push({ kind: 'symbol', text: symbol });
@@ -39,6 +40,16 @@ export function tokenize(sql: string): Node[] | undefined {
     else if (escaped !== undefined) nodes.push({ kind: 'string', text: escaped.replace(/(['\\])\1/g, '$1') });
   }
   return open.length === 1 ? open[0] : undefined;
+}
+
+/** An E'' string with an escape that we do not decode, U&'' and U&"", or a string continued from the last line. */
+function changesQuoting(before: readonly Node[], isString: boolean): boolean {
+  const last = before.at(-1);
+  return (is(last, '&') && is(before.at(-2), 'u')) || (isString && (is(last, 'e') || isText(last)));
+}
+
+export function isText(node: Node | undefined): node is Token & { kind: 'string' } {
+  return isToken(node) && node.kind === 'string';
 }
 
 /** Whether the node is one of these keywords or symbols. */
