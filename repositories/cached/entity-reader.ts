@@ -6,8 +6,8 @@ import { now } from '../../cache/support/time.ts';
 import type { Core } from '../core.ts';
 import { abandonable } from '../orm/pool-guard.ts';
 import type { Meta } from '../orm/types.ts';
-import { changedProperties } from '../scopes/unsaved-changes.ts';
 import { KeyShortcut } from './key-shortcut.ts';
+import { holdsEntities, lookAgain } from './look-again.ts';
 import { type RepositoryRead, StatementCache } from './statement-cache.ts';
 
 export interface ReadOptions {
@@ -18,7 +18,7 @@ export interface ReadOptions {
 export type ReadMethod = 'find' | 'findOne' | 'findOneOrFail' | 'findAndCount' | 'count';
 /** MikroORM's find options, of which only these matter here. */
 export type AnyReadOptions = ReadOptions &
-  Partial<Record<'ctx' | 'lockMode' | 'filters' | 'populate' | 'fields' | 'exclude', unknown>> & {
+  Partial<Record<'ctx' | 'lockMode' | 'filters' | 'populate' | 'fields' | 'refresh', unknown>> & {
     schema?: string;
   };
 
@@ -93,26 +93,11 @@ export class EntityReader {
   ): Promise<unknown> {
     const { scopes } = this.#core;
     scopes.assertOpen(em);
-    const mustLookAgain = (options.consistency ?? 'bounded') !== 'bounded' || scopes.current()?.overtaken;
-    const known =
-      mustLookAgain &&
-      method.startsWith('findOne') &&
-      em.getUnitOfWork().tryGetById(this.meta.class, where as never, options.schema ?? em.schema);
-    if (!known) return this.readOn(em, method, where, options);
-
-    // findOne would answer from the identity map. `refresh` overwrites edits, so an edited entity is only
-    // merged into, which any `filters` option brings about.
-    const canRefresh =
-      !options.populate &&
-      !options.fields &&
-      !options.exclude &&
-      !this.meta.props.some((prop) => prop.lazy || prop.eager) &&
-      changedProperties(em, known).length === 0;
-    return this.readOn(em, method, where, {
-      ...(canRefresh && { refresh: true }),
-      ...options,
-      filters: options.filters ?? {},
-    });
+    const mustLookAgain = (options.consistency ?? 'bounded') !== 'bounded' || scopes.isOvertaken(em);
+    if (!mustLookAgain || method === 'count' || options.refresh || !holdsEntities(em)) {
+      return this.readOn(em, method, where, options);
+    }
+    return lookAgain(em, options, (renewing) => this.readOn(em, method, where, renewing));
   }
 
   async #readDirectly(

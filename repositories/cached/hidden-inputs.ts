@@ -1,3 +1,4 @@
+import { EventType } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { hierarchyOf, isToOne } from '../orm/metadata.ts';
 import type { Meta, Property } from '../orm/types.ts';
@@ -38,6 +39,18 @@ export function involvedEntities(
 /** Formulas and expressions are callbacks, and a relation's own filter options can switch filters on. */
 export function hasComputedSql(meta: Meta): boolean {
   return meta.virtual === true || meta.props.some((prop) => prop.formula || prop.filters);
+}
+
+/** A hook can change what is hydrated from the same rows, and a fork can have subscribers of its own. */
+export function hasLoadHooks(em: EntityManager, involved: readonly Meta[]): boolean {
+  const events = em.getEventManager();
+  return involved.some(
+    (meta) => events.hasListeners(EventType.onLoad, meta) || events.hasListeners(EventType.onInit, meta),
+  );
+}
+
+export function signalOf(em: EntityManager): AbortSignal | undefined {
+  return (em as unknown as { signal?: AbortSignal }).signal;
 }
 
 /** Asks the ORM, because filters added at run time are private to each EntityManager. */

@@ -2,8 +2,9 @@ import type { EntityManager } from '@mikro-orm/postgresql';
 import { isPlainObject } from '../../cache/support/plain-data.ts';
 import { hierarchyOf, isToOne } from '../orm/metadata.ts';
 import type { Fields, Meta } from '../orm/types.ts';
-import { hasComputedSql, involvedEntities, isUnfiltered } from './hidden-inputs.ts';
+import { hasComputedSql, involvedEntities, isUnfiltered, signalOf } from './hidden-inputs.ts';
 import type { RepositoryRead, StatementCache } from './statement-cache.ts';
+import type { Rows } from './statement-loader.ts';
 
 type Key = string | number | bigint;
 
@@ -58,7 +59,17 @@ export class KeyShortcut {
     if (this.#query === undefined) return this.#learn(em, key, read, longWay);
 
     await em.tryFlush(meta.class, NO_OPTIONS);
-    const [row] = await this.#statements.read(read, this.#query, [this.#databaseValue(em, key), 1]);
+    const context = {
+      id: em.id,
+      ...em.getLoggerContext({ disableContextResolution: true }),
+      signal: signalOf(em),
+    };
+    let row: Rows[number] | undefined;
+    try {
+      [row] = await this.#statements.read(read, this.#query, [this.#databaseValue(em, key), 1], context);
+    } catch (error) {
+      throw em.getDriver().convertException(error as Error);
+    }
     if (!row) return null;
     const data = em.getDriver().mapResult(row as never, meta) as Fields;
     const entity = em

@@ -1,14 +1,15 @@
-import { EventType } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { checkConsistency } from '../../cache/reading/read-through.ts';
+import { detached } from '../../cache/support/detached.ts';
 import { encodeKey } from '../../cache/support/encode-key.ts';
-import { measureData } from '../../cache/support/plain-data.ts';
+import { copyData, measureData } from '../../cache/support/plain-data.ts';
 import { now } from '../../cache/support/time.ts';
 import type { Core } from '../core.ts';
 import type { Meta } from '../orm/types.ts';
 import type { AnyReadOptions, EntityReader, ReadMethod } from './entity-reader.ts';
-import { freezeData, freezeEntity } from './frozen-data.ts';
-import { hasComputedSql, involvedEntities, isUnfiltered } from './hidden-inputs.ts';
+import { freezeEntities } from './frozen-data.ts';
+import { hasComputedSql, hasLoadHooks, involvedEntities, isUnfiltered, signalOf } from './hidden-inputs.ts';
+import { populateTreeOf } from './populate-tree.ts';
 import type { RepositoryRead } from './statement-cache.ts';
 import type { Rows } from './statement-loader.ts';
 
@@ -31,6 +32,7 @@ export class PlainReader {
   readonly #core: Core;
   readonly #reader: EntityReader;
   readonly #prefix: string;
+  readonly #rootSchema = (): string | undefined => this.#core.scopes.root.schema;
 
   constructor(core: Core, reader: EntityReader) {
     this.#core = core;
@@ -57,11 +59,23 @@ export class PlainReader {
       (given.consistency === 'strict'
         ? await engine.freshness.proveStrict()
         : engine.freshness.allowsHit(time));
-    if (mayHit && (await isUnfiltered(em, remembered.involved, given)) && this.#stillHolds(remembered)) {
+    if (
+      mayHit &&
+      !signalOf(em)?.aborted &&
+      !hasLoadHooks(em, remembered.involved) &&
+      (await isUnfiltered(em, remembered.involved, given)) &&
+      this.#stillHolds(remembered)
+    ) {
       this.#reader.statements.cache.counters.hits += remembered.sources.length;
       return remembered.result;
     }
-    return this.#readAndRemember(em, key, method, where, given);
+
+    // A caller who reuses its arguments must not get one call's result remembered under another's key.
+    const own = { where: copyData(where), options: given === NO_OPTIONS ? given : copyData(given) };
+    const ownKey = this.#keyOf(ambient, method, own.where, own.options);
+    return ownKey === undefined
+      ? this.#readAndFreeze(em, method, where, given)
+      : this.#readAndRemember(em, ownKey, method, own.where, own.options);
   }
 
   /** Undefined for a call that its arguments do not fully describe. */
@@ -72,7 +86,8 @@ export class PlainReader {
     given: AnyReadOptions,
   ): string | undefined {
     if (this.#reader.whyDirect(ambient, given)) return undefined;
-    const schema = ambient?.schema;
+    // Asked in a scope, the root would make that scope fork an EntityManager.
+    const schema = ambient ? ambient.schema : detached(this.#rootSchema);
     if (given === NO_OPTIONS && schema === undefined) {
       const encoded = encodeKey(where);
       return encoded && `${this.#prefix}${method} ${encoded}`;
@@ -103,10 +118,16 @@ export class PlainReader {
   ): Promise<unknown> {
     // A relation can only be joined by name, or by a wildcard. Matching on the key's text errs on the safe side.
     const takesAll = /\*|\$infer|"populate,true/.test(key);
-    const involved = involvedEntities(em, this.#reader.meta, ({ name }) => takesAll || key.includes(name));
-    const isRepeatable = (meta: Meta): boolean =>
-      !hasComputedSql(meta) && !em.getEventManager().hasListeners(EventType.onLoad, meta);
-    if (!involved.every(isRepeatable) || !(await isUnfiltered(em, involved, given))) {
+    const involved = involvedEntities(
+      em,
+      this.#reader.meta,
+      ({ name, embedded }) => takesAll || key.includes(embedded?.[1] ?? name),
+    );
+    if (
+      involved.some(hasComputedSql) ||
+      hasLoadHooks(em, involved) ||
+      !(await isUnfiltered(em, involved, given))
+    ) {
       return this.#readAndFreeze(em, method, where, given);
     }
 
@@ -159,12 +180,10 @@ export class PlainReader {
     if (this.#core.tracker.find()) await em.tryFlush(this.#reader.meta.class, {});
     const fork = em.fork({ keepTransactionContext: true, disableContextResolution: true });
     const found = await this.#reader.readOn(fork, method, where, given, served);
-    const freeze = (value: unknown): unknown =>
-      Array.isArray(value)
-        ? freezeData(value.map(freeze))
-        : typeof value === 'object' && value
-          ? freezeEntity(value)
-          : value;
-    return freeze(found);
+    const populated = populateTreeOf(given);
+    if (method === 'find') return freezeEntities(found as object[], populated);
+    if (method !== 'findAndCount') return found && freezeEntities([found as object], populated)[0];
+    const [entities, count] = found as [object[], number];
+    return Object.freeze([freezeEntities(entities, populated), count]);
   }
 }
