@@ -7,10 +7,13 @@ import { invalidOption, refuseUnknownOptions } from '../../cache/settings.ts';
 import { getOrCreate } from '../../cache/support/maps.ts';
 import { isPlainObject } from '../../cache/support/plain-data.ts';
 import { hasOwnColumns, hierarchyOf, isToOne, metaOf } from './metadata.ts';
-import type { AnyEntityName, Meta } from './types.ts';
+import type { AnyEntityName, Meta, Property } from './types.ts';
 
 interface WatchOptions {
-  /** More columns whose values writes should record. A nested list is one composite key. */
+  /**
+   * Columns whose values writes should record; a nested list is one composite key.
+   * They add to an entity's own keys, and replace those of a table's constraints.
+   */
   keys?: readonly (string | readonly string[])[];
   /** `false` spares writers NOTIFY's commit lock, and leaves the table to the heartbeat. */
   notify?: boolean;
@@ -92,6 +95,12 @@ export class Catalog {
   }
 
   #expand(item: WatchItem): Wanted[] {
+    if (typeof item === 'string' && !this.#em.getMetadata().find(item)) {
+      throw new LeaseholdError(
+        'INVALID_ARGUMENT',
+        `${item} is not an entity of this ORM. Give a table as { table }.`,
+      );
+    }
     const options = (isPlainObject(item) ? item : { entity: item }) as WatchOptions & {
       entity?: AnyEntityName;
       schema?: string;
@@ -111,9 +120,14 @@ export class Catalog {
     );
     if (options.keys !== undefined && !areNames) throw invalidOption('keys', 'a list of column names');
     if (typeof notify !== 'boolean') throw invalidOption('notify', 'true or false');
+    if (schema !== undefined && (typeof schema !== 'string' || schema === '' || schema === '*')) {
+      throw invalidOption('schema', 'the name of one schema');
+    }
     if (table !== undefined) return [{ ...parseTableName(table), keys, notify }];
 
     const meta = metaOf(this.#em, entity!);
+    // It is stored in its owner's table, and lists of entities often include it.
+    if (meta.embeddable) return [];
     if (meta.virtual || !meta.tableName) {
       throw new LeaseholdError(
         'CANNOT_WATCH',
@@ -125,45 +139,67 @@ export class Catalog {
       .flatMap(({ relations }) => relations)
       .filter(({ kind }) => kind === ReferenceKind.MANY_TO_MANY)
       .map(({ pivotEntity }) => metaOf(this.#em, pivotEntity));
-    const extraKeys = (keys ?? []).map((key) => columnsOf(meta, key));
+    const extraKeys = (keys ?? []).map((names) => {
+      const key = columnsOf(meta, names);
+      // Under table-per-type inheritance, a column may be in a parent's table.
+      const holder = [meta, ...hierarchy].find((member) => holdsColumns(member, key)) ?? meta;
+      return { ...this.#tableOf(holder, schema), keys: [key], notify };
+    });
     return [
       ...[...hierarchy, ...pivots].map((member) => ({
         ...this.#tableOf(member, schema),
         keys: keysOf(member),
         notify,
       })),
-      { ...this.#tableOf(meta, schema), keys: extraKeys, notify },
+      ...extraKeys,
     ];
   }
 
   #tableOf(meta: Meta, schema?: string): TableName {
     const resolved = this.#em.getDriver().getSchemaName(meta, schema === undefined ? {} : { schema });
-    return { schema: resolved === '*' ? undefined : resolved, name: meta.tableName };
+    // MikroORM leaves "public" out of its SQL, so the search path decides which table that is.
+    const isBare = resolved === '*' || resolved === this.#em.getPlatform().getDefaultSchemaName();
+    return { schema: isBare ? undefined : resolved, name: meta.tableName };
   }
 }
 
+/** Each name is a property, a path into an embeddable, or else a column. */
 function columnsOf(meta: Meta, names: readonly string[]): string[] {
-  return names.flatMap((name) => meta.properties[name]?.fieldNames ?? [name]);
+  return names.flatMap((name) => {
+    const prop = meta.properties[name] ?? meta.props.find((each) => pathOf(meta, each) === name);
+    return prop?.fieldNames ?? [name];
+  });
+}
+
+function pathOf(meta: Meta, { name, embedded }: Property): string {
+  return embedded ? `${pathOf(meta, meta.properties[embedded[0]]!)}.${embedded[1]}` : name;
+}
+
+/** The properties that have columns in the entity's own table. */
+function storedProperties(meta: Meta): Property[] {
+  const isInline = (prop: Property): boolean => prop.kind === ReferenceKind.EMBEDDED && !prop.object;
+  const isInsideJson = (prop: Property): boolean =>
+    prop.embedded !== undefined && !isInline(meta.properties[prop.embedded[0]]!);
+  return (meta.inheritanceType === 'tpt' && meta.ownProps ? meta.ownProps : meta.props).filter(
+    (prop) => hasOwnColumns(prop) && !isInline(prop) && !isInsideJson(prop),
+  );
+}
+
+function holdsColumns(meta: Meta, columns: readonly string[]): boolean {
+  const held = [
+    ...columnsOf(meta, meta.primaryKeys),
+    ...storedProperties(meta).flatMap((prop) => prop.fieldNames),
+  ];
+  return columns.every((column) => held.includes(column));
 }
 
 /** The primary key first, then unique keys, then foreign keys: the order in which they narrow a read. */
 function keysOf(meta: Meta): string[][] {
-  const own = (meta.inheritanceType === 'tpt' && meta.ownProps ? meta.ownProps : meta.props).filter(
-    hasOwnColumns,
-  );
-  const ownColumns = new Set([
-    ...columnsOf(meta, meta.primaryKeys),
-    ...own.flatMap((prop) => prop.fieldNames ?? []),
-  ]);
-  const insideJson = new Set(
-    own.filter((prop) => prop.embedded && prop.object).flatMap((prop) => prop.fieldNames),
-  );
+  const own = storedProperties(meta);
   return [
     columnsOf(meta, meta.primaryKeys),
     ...own.filter((prop) => prop.unique).map((prop) => prop.fieldNames),
     ...meta.uniques.map(({ properties }) => columnsOf(meta, [properties ?? []].flat() as string[])),
     ...own.filter(isToOne).map((prop) => prop.fieldNames),
-  ].filter(
-    (key) => key?.length > 0 && key.every((column) => ownColumns.has(column) && !insideJson.has(column)),
-  );
+  ].filter((key) => key?.length > 0 && holdsColumns(meta, key));
 }

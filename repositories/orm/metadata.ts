@@ -8,7 +8,7 @@ export function metaOf(em: EntityManager, entity: AnyEntityName): Meta {
   if (meta) return meta as Meta;
   throw new LeaseholdError(
     'INVALID_ARGUMENT',
-    `${entity ? Utils.className(entity) : String(entity)} is not an entity of this ORM. Add it to MikroORM's entities option.`,
+    `${(entity && Utils.className(entity)) ?? String(entity)} is not an entity of this ORM. Add it to MikroORM's entities option.`,
   );
 }
 
