@@ -21,7 +21,9 @@ async function setUp(spec: LaneSpec): Promise<[Contender, Questions]> {
 }
 
 export default async function startLane({ spec, quick }: { spec: LaneSpec; quick: boolean }) {
-  const [{ ask, loads = () => 0, around = (round) => round() }, questions] = await setUp(spec);
+  const [contender, questions] = await setUp(spec);
+  const { ask, loads = () => 0 } = contender;
+  const around: NonNullable<Contender['around']> = contender.around ?? ((round) => round());
   const { answers, fillCount, normalise = (answer) => answer } = questions;
   const { length } = answers;
   const callers = spec.callers ?? 1;

@@ -3,7 +3,7 @@ import { median } from '../support/statistics.ts';
 import { count, figure } from './format.ts';
 
 const WIDTH = 860;
-const PLOT = { left: 320, right: WIDTH - 70, top: 68 };
+const PLOT = { left: 320, right: WIDTH - 110, top: 68 };
 const ROW_HEIGHT = 26;
 const COLOURS = { ours: '#0b62d6', others: '#57606a', grid: '#d8dee4', text: '#1f2328' };
 
@@ -36,10 +36,10 @@ export function drawChart(title: string, timings: readonly Timing[]): string {
       const [lowest, highest] = [xOf(Math.min(...ns)), xOf(Math.max(...ns))];
       return [
         text(PLOT.left - 12, y + 4, label, `text-anchor="end" ${style}`),
-        `<path d="M${PLOT.left} ${y}H${lowest}" stroke="${COLOURS.grid}" stroke-dasharray="2 3"/>`,
+        `<path d="M${PLOT.left} ${y}H${PLOT.right}" stroke="${COLOURS.grid}" stroke-dasharray="2 3"/>`,
         `<path d="M${lowest} ${y}H${highest}" stroke="${colour}" stroke-width="2"/>`,
         `<circle cx="${xOf(median(ns))}" cy="${y}" r="5" fill="${colour}"/>`,
-        text(highest + 10, y + 4, figure(median(ns)), style),
+        text(WIDTH - 16, y + 4, `${figure(median(ns))} ns`, `text-anchor="end" ${style}`),
       ];
     });
   const key =

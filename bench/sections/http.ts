@@ -69,7 +69,8 @@ export const http: Section = async ({ quick }) => {
         cpu: (after.cpuMicroseconds - before.cpuMicroseconds) / requests,
       };
     };
-    await interleave(PAGES, 1, measure);
+    // Untimed, while the compiler works on the framework.
+    await interleave(PAGES, 2, measure);
     const results = (await interleave(PAGES, quick ? 1 : 7, measure)).map((rounds) => ({
       rates: rounds.map(({ rate }) => rate),
       cpu: rounds.map(({ cpu }) => cpu),

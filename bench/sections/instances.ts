@@ -74,7 +74,7 @@ export const instances: Section = async ({ quick }) => {
     await fleet.growTo(size);
     const pids = await standingBackends(database);
     connectionsEach = pids.length / size;
-    const measure = async (perSecond: number, durationMs = quick ? 400 : 1500) => {
+    const measure = async (perSecond: number, durationMs = quick ? 400 : 2000) => {
       await changer.begin(perSecond);
       const [catchUpsBefore, cpuBefore, startedAt] = [
         await fleet.catchUps(),

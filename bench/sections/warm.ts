@@ -78,7 +78,7 @@ async function inMemory(workload: Workload, peers: CheckerName[], quick: boolean
 export const hot: Section = ({ quick }) =>
   inMemory({ ...standardWorkload(quick), hotUsers: 100 }, IN_MEMORY, quick);
 
-/** So many of CASL's abilities do not fit in Node's default heap. */
+/** So many of CASL's abilities would all but fill Node's default heap. */
 export const large: Section = ({ quick }) =>
   inMemory(
     tenTimes(standardWorkload(quick)),

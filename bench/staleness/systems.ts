@@ -122,7 +122,7 @@ function mikroOrm(ttlMs: number): System['open'] {
         orm.em
           .fork()
           .execute(REVOKE_SQL.replace('$1', '?'), [user])
-          .then(() => orm.em.clearCache(user)),
+          .then(() => orm.em.fork().clearCache(user)),
       close: () => orm.close(true),
     };
   };

@@ -1,9 +1,13 @@
 // The other side of worker.ts.
 import './single-copies.ts';
+import { enableCompileCache } from 'node:module';
 import { inspect } from 'node:util';
 import type { Call, Reply } from './worker.ts';
 
 type Methods = Record<string, (...values: unknown[]) => unknown>;
+
+// A run starts dozens of processes, and each would strip the same types again.
+enableCompileCache();
 
 let methods: Methods = {
   async start(options) {

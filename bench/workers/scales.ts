@@ -1,6 +1,7 @@
 // Weighs one cache. The ids are made as they are asked for, so the cache alone keeps them and pays for them.
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
 import { createLeasehold } from 'leasehold';
 import { createPermissions } from 'leasehold/permissions';
 import { LRUCache } from 'lru-cache';
@@ -29,6 +30,8 @@ async function settledBytes(): Promise<number> {
 }
 
 export default async function startScales({ url, workload, users, cache }: Weighing) {
+  // Start-up code that was dropped during a weighing would hide as many bytes of the cache.
+  setFlagsFromString('--no-flush-bytecode');
   const orm = await openOrm(url);
   const policy = cache === 'lru' ? await buildPolicy(workload) : undefined;
   /** Nothing that was on the scales before may be collected during a weighing. */
