@@ -9,6 +9,8 @@ const SIGNATURE_BYTES = 32;
 export interface Envelope {
   /** The snapshot that had been applied before the value was loaded. */
   readonly stamp: string;
+  /** By the writer's wall clock. It says when to renew the entry, and proves nothing. */
+  readonly writtenAt: number;
   readonly fingerprints: Readonly<Record<string, string | undefined>>;
   readonly tags: readonly Tag[];
   readonly validUntil: number;

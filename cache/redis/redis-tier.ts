@@ -17,14 +17,19 @@ export interface Shelf {
   readonly position: FeedPosition;
 }
 
+interface Unstamped {
+  readonly key: string;
+  readonly entry: Omit<Envelope, 'stamp' | 'writtenAt'>;
+}
+
 interface Candidate {
   readonly key: string;
-  readonly entry: SharedEntry;
+  readonly entry: Envelope;
   readonly stamp: Snapshot;
 }
 
 interface ReadBatch {
-  readonly epoch: string;
+  readonly position: FeedPosition;
   readonly keys: string[];
   readonly entries: Promise<Map<string, SharedEntry>>;
 }
@@ -60,7 +65,7 @@ export class RedisTier {
   async read(shelf: Shelf, ids: readonly string[]): Promise<Map<string, SharedEntry>> {
     const namespace = this.#namespaceOf(shelf);
     const keys = ids.map((id) => this.#sealer.keyOf(namespace, id));
-    const batch = this.#batchWithRoom(shelf.position.epoch, keys.length);
+    const batch = this.#batchWithRoom(shelf.position, keys.length);
     batch.keys.push(...keys);
     const entries = await batch.entries;
     const found = new Map<string, SharedEntry>();
@@ -70,18 +75,15 @@ export class RedisTier {
 
   /** Serialises at once, so the values and the fingerprints are those of this moment. */
   write(shelf: Shelf, entries: ReadonlyMap<string, SharedEntry>): Promise<void> {
-    const { store, tables, ttlMs } = this.#options;
+    const { tables } = this.#options;
     const namespace = this.#namespaceOf(shelf);
-    const sealed = new Map<string, Buffer>();
-    for (const [id, entry] of entries) {
-      const key = this.#sealer.keyOf(namespace, id);
+    const keyed = [...entries].map(([id, entry]) => {
       const fingerprints = Object.fromEntries(
         entry.tags.map(({ table }) => [table, tables.get(table)?.fingerprint]),
       );
-      const bytes = this.#sealer.seal(key, { ...entry, fingerprints, stamp: shelf.position.snapshot.text });
-      if (bytes) sealed.set(key, bytes);
-    }
-    return store.setMany(sealed, ttlMs);
+      return { key: this.#sealer.keyOf(namespace, id), entry: { ...entry, fingerprints } };
+    });
+    return this.#stampAndStore(keyed, shelf.position);
   }
 
   close(): Promise<void> {
@@ -112,24 +114,38 @@ export class RedisTier {
     );
   }
 
-  #batchWithRoom(epoch: string, room: number): ReadBatch {
-    if (this.#filling?.epoch === epoch && this.#filling.keys.length + room <= MAX_KEYS_PER_READ) {
+  #batchWithRoom(position: FeedPosition, room: number): ReadBatch {
+    if (this.#filling?.position === position && this.#filling.keys.length + room <= MAX_KEYS_PER_READ) {
       return this.#filling;
     }
     const keys: string[] = [];
     // The misses of one turn of the event loop arrive here in one synchronous run, so a microtask sees them all.
     const entries = Promise.resolve().then(() => {
       if (this.#filling?.keys === keys) this.#filling = undefined;
-      return this.#readProven(keys, epoch);
+      return this.#readProven(keys, position);
     });
-    return (this.#filling = { epoch, keys, entries });
+    return (this.#filling = { position, keys, entries });
   }
 
-  async #readProven(keys: readonly string[], epoch: string): Promise<Map<string, SharedEntry>> {
-    const found = await this.#options.store.getMany(keys);
+  async #readProven(keys: readonly string[], position: FeedPosition): Promise<Map<string, SharedEntry>> {
+    const { store, ttlMs } = this.#options;
+    const found = await store.getMany(keys);
     const candidates = [...found].flatMap(([key, sealed]) => this.#candidate(key, sealed) ?? []);
-    const unchanged = candidates.length > 0 ? await this.keepUnchanged(candidates, epoch) : [];
+    const unchanged = candidates.length > 0 ? await this.keepUnchanged(candidates, position.epoch) : [];
+    // Processes that each end before their first resharing would otherwise let these expire in use.
+    // The journal was asked after `position` was taken, so its verdict covers that stamp.
+    const ageing = unchanged.filter(({ entry }) => Date.now() - entry.writtenAt > ttlMs / 2);
+    if (ageing.length > 0) void this.#stampAndStore(ageing, position);
     return new Map(unchanged.map(({ key, entry }) => [key, entry]));
+  }
+
+  #stampAndStore(entries: readonly Unstamped[], { snapshot }: FeedPosition): Promise<void> {
+    const sealed = new Map<string, Buffer>();
+    for (const { key, entry } of entries) {
+      const bytes = this.#sealer.seal(key, { ...entry, stamp: snapshot.text, writtenAt: Date.now() });
+      if (bytes) sealed.set(key, bytes);
+    }
+    return this.#options.store.setMany(sealed, this.#options.ttlMs);
   }
 
   #namespaceOf({ position, name, shape }: Shelf): string {
@@ -139,11 +155,12 @@ export class RedisTier {
   #candidate(key: string, sealed: Buffer): Candidate | undefined {
     const { tables, reporter } = this.#options;
     try {
-      const { stamp, fingerprints, tags, validUntil, value } = this.#sealer.open(key, sealed);
+      const entry = this.#sealer.open(key, sealed);
+      const { stamp, fingerprints, tags } = entry;
       const hasOurShape = ({ table }: Tag): boolean =>
         !tables.whyUntrackable(table) && tables.get(table)!.fingerprint === fingerprints[table];
       if (tags.length === 0 || !tags.every(hasOurShape)) return undefined;
-      return { key, entry: { tags, validUntil, value }, stamp: new Snapshot(stamp) };
+      return { key, entry, stamp: new Snapshot(stamp) };
     } catch {
       reporter.warn(
         'REDIS_BAD_ENTRY',

@@ -82,8 +82,8 @@ describe.skipIf(lacksRedis())('the journal decides whether an entry in Redis hol
     const world = await createWorld(redis);
     await world.run();
     await world.sql(changeSql([1]));
-    await world.pruneAll();
-    expect(await world.sql('select from leasehold.journal')).toEqual([]);
+    const prune = "select leasehold.prune('0'); select from leasehold.journal";
+    await expect.poll(() => world.sql(prune), { timeout: 100_000 }).toEqual([]);
     expect(await topology.keys()).toHaveLength(60);
     expect(await world.run()).toMatchObject({ answers: truth(world.ids, [1]), shared: each(0) });
   });
@@ -91,19 +91,14 @@ describe.skipIf(lacksRedis())('the journal decides whether an entry in Redis hol
   test('a running process shares its live entries again, so they outlast pruning and expiry', async () => {
     const world = await createWorld(redis);
     // Its own pruning would race with the test's, and could leave it behind the horizon.
-    await world.sql(`alter function leasehold.prune rename to prune_now;
+    await world.sql(`drop function leasehold.prune;
       create function leasehold.prune(interval, int) returns int language sql return 0`);
     const old = await world.start({ journalRetentionMs: 2000 });
     await old.read(world.ids);
     await world.sql(changeSql([1]));
-    const [{ xid }] = await world.sql('select pg_current_xact_id()::text as xid');
-    const xminIsPast = `select pg_snapshot_xmin(pg_current_snapshot()) > '${xid}' as past`;
-    await expect.poll(() => world.sql(xminIsPast), { timeout: 100_000 }).toEqual([{ past: true }]);
+    const prune = await world.markHistory();
     await old.db.sync();
-    await world.sql(
-      `update leasehold.state set horizon = '${xid}', next_horizon = '${xid}'; select leasehold.prune_now()`,
-    );
-    expect(await world.sql('select from leasehold.journal')).toEqual([]);
+    await prune();
 
     const next = await world.start();
     const [server] = topology.servers;
@@ -112,6 +107,25 @@ describe.skipIf(lacksRedis())('the journal decides whether an entry in Redis hol
     expect(await next.read(world.ids)).toEqual(truth(world.ids, [1]));
     expect(next.count('sharedHits')).toEqual(each(19));
     expect(old.count('loads')).toEqual(each(20));
+  });
+
+  test('a process too short-lived for that renews the ageing entries that it reads, and no stale one', async () => {
+    const world = await createWorld(redis);
+    await world.run();
+    await world.sql(changeSql([1]));
+    const prune = await world.markHistory();
+    const client = topology.client();
+    const writes = async () => Number(/cmdstat_set:calls=(\d+)/.exec(await client.info('commandstats'))[1]);
+    const dump = await topology.servers[0].saveDump();
+    const before = await writes();
+    await world.run();
+    expect(await writes()).toBe(before + 3);
+
+    await topology.servers[0].restoreDump(dump);
+    vi.setSystemTime(Date.now() + 8 * 60_000);
+    await world.run().finally(() => vi.useRealTimers());
+    await prune();
+    expect(await world.run()).toMatchObject({ answers: truth(world.ids, [1]), shared: each(20) });
   });
 
   test.for([

@@ -32,11 +32,16 @@ export async function createWorld(redis, count = 20) {
       const { count: countOf, warnings } = service;
       return { answers, shared: countOf('sharedHits'), loads: countOf('loads'), warnings };
     },
-    /** Prunes until the journal has forgotten all that has committed by now. */
-    async pruneAll() {
+    /** Waits until every snapshot sees what has committed by now. Returns a function that prunes just that far. */
+    async markHistory() {
       const [{ xid }] = await database.sql('select pg_current_xact_id()::text as xid');
-      const prune = `select leasehold.prune('0'); select horizon > '${xid}' as past from leasehold.state`;
-      await expect.poll(() => database.sql(prune), { timeout: 100_000 }).toEqual([{ past: true }]);
+      const isPast = `select pg_snapshot_xmin(pg_current_snapshot()) > '${xid}' as past`;
+      await expect.poll(() => database.sql(isPast), { timeout: 100_000 }).toEqual([{ past: true }]);
+      return async () => {
+        await database.sql(`update leasehold.state set horizon = '${xid}', next_horizon = '${xid}';
+          delete from leasehold.journal where xid < '${xid}'`);
+        expect(await database.sql('select from leasehold.journal')).toEqual([]);
+      };
     },
   };
 }
