@@ -21,6 +21,8 @@ import { Writer } from './workload/writer.ts';
 
 /** Fewer than the keys that are read, so that one service keeps going back to Redis. */
 const SMALL_MEMORY_ENTRIES = 220;
+/** Between faults. Counted in reads, as a slow machine needs longer to fill the caches that the next fault should meet. */
+const CALM_READS = 8000;
 
 export type Outcome = Awaited<ReturnType<Cluster['end']>>;
 
@@ -100,7 +102,7 @@ export class Cluster {
 
   /** Stops the workload, and checks its reads. */
   async end() {
-    const [reports] = await Promise.all([this.#callAll('end'), this.#sqlWriter.stop()]);
+    const [reports] = await Promise.all([this.callAll('end'), this.#sqlWriter.stop()]);
     const services = reports.map(({ ticks }, n) => ({ ticks, reads: readsIn(this.#logFile(n)) }));
     return {
       verdict: checkHistory({ writes: this.writes, services }, LIMITS),
@@ -111,14 +113,14 @@ export class Cluster {
   }
 
   async answeredReads(): Promise<number> {
-    const reports = await this.#callAll('progress');
+    const reports = await this.callAll('progress');
     return reports.reduce((total, { reads, rejections }) => total + reads - totalOf(rejections), 0);
   }
 
   /** Every service must get back to full health by itself. */
   async recover(): Promise<void> {
     // A process that has died fails this at once.
-    await this.#callAll('progress');
+    await this.callAll('progress');
     await Promise.all(
       this.services.map((service) =>
         waitFor('a service to recover', async () => {
@@ -128,6 +130,8 @@ export class Cluster {
         }),
       ),
     );
+    const enough = (await this.answeredReads()) + CALM_READS;
+    await waitFor('reads to be answered', async () => (await this.answeredReads()) >= enough);
   }
 
   async destroy(): Promise<void> {
@@ -135,7 +139,7 @@ export class Cluster {
     await Promise.all([this.sqlProxy.close(), this.primary.destroy(), this.redis.destroy()]);
   }
 
-  #callAll(command: string): Promise<any[]> {
+  callAll(command: string): Promise<any[]> {
     return Promise.all(this.services.map((service) => service.call(command)));
   }
 

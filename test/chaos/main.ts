@@ -11,8 +11,8 @@ import { totalOf } from './tally.ts';
 /** For each safeguard, a fault that makes the library depend on it. */
 const EXPOSED_BY: Record<Safeguard, string> = {
   lease: 'catch-up-black-holed',
-  'fill-fence': 'load-replies-held',
-  'redis-check': 'redeployed',
+  'fill-fence': 'loads-overtaken',
+  'redis-check': 'loads-overtaken',
 };
 /** A race may need a second try on a slow machine. */
 const PROOF_TRIES = 8;
@@ -41,6 +41,7 @@ async function runSchedule(): Promise<Run> {
 async function isNoticed(safeguard: Safeguard): Promise<boolean> {
   for (let attempt = 1; attempt <= PROOF_TRIES; attempt++) {
     await cluster.begin(safeguard);
+    await cluster.recover();
     // An even seed strikes every service.
     await inject(cluster, {
       kinds: [EXPOSED_BY[safeguard]],

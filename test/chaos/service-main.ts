@@ -10,6 +10,7 @@ import { countIn } from './tally.ts';
 import { waitFor } from './wait.ts';
 import { openApplication } from './workload/application.ts';
 import { ENTITIES } from './workload/entities.ts';
+import { Gate } from './workload/gate.ts';
 import { Reader } from './workload/reader.ts';
 import { ownedBy, REGISTERS } from './workload/registers.ts';
 import { serviceStyles } from './workload/write-styles.ts';
@@ -33,11 +34,12 @@ const writer = new Writer({
     process.send({ write });
   },
 });
+const ticketLoads = new Gate();
 let app, reader, putBack, stats, warnings;
 
 async function open() {
   app = await waitFor('the service to start', () =>
-    openApplication({ orm, ...LIMITS, ...cacheOptions }, random),
+    openApplication({ orm, ...LIMITS, ...cacheOptions }, random, ticketLoads),
   );
   reader.app = app;
   writer.start(serviceStyles(app));
@@ -46,7 +48,7 @@ async function open() {
 async function close() {
   await writer.stop();
   reader.app = undefined;
-  await waitFor('the last reads to end', () => reader.waiting === 0);
+  await waitFor('the last reads to end', () => reader.isIdle);
   stats.push(app.db.stats());
   await app.db.close();
 }
@@ -74,8 +76,14 @@ const commands = {
     const hold = () => orm.em.fork().execute('select pg_sleep(?)', [forMs / 1000]);
     await Promise.allSettled(Array.from({ length: ORM_POOL_SIZE }, hold));
   },
+  holdLoads: () => ticketLoads.close(),
+  heldLoads: () => ticketLoads.held,
+  async releaseLoads() {
+    await waitFor('a catch-up', () => app.db.sync().then(() => true));
+    ticketLoads.open();
+  },
   health: () => app.db.health(),
-  progress: () => ({ reads: reader.log.count, rejections: reader.rejections, warnings }),
+  progress: () => ({ reads: reader.log.count, rejections: reader.rejections }),
 };
 
 subscribe('leasehold:warning', ({ code }) => countIn(warnings, code));

@@ -87,6 +87,26 @@ export const POSTGRES_FAULTS: Record<string, Fault> = {
     return writeTickets(cluster, 'SQL on 100,000 rows', version, `update ticket set version = ${version}`);
   },
 
+  /** The first write makes the services load, and they apply the second before those loads may end. */
+  async 'loads-overtaken'({ cluster, forMs }) {
+    const ids = BY_KIND.ticket.map(({ id }) => id);
+    const write = () => {
+      const version = ++cluster.ticketVersion;
+      return writeTickets(
+        cluster,
+        'SQL statement',
+        version,
+        `update ticket set version = ${version} where id in (${ids})`,
+      );
+    };
+    await cluster.callAll('holdLoads');
+    await write();
+    await waitFor('a load to be held', async () => (await cluster.callAll('heldLoads')).some(Boolean));
+    await write();
+    await cluster.callAll('releaseLoads');
+    await sleep(forMs);
+  },
+
   /** The table stays empty for a while, since filling it at once would evict what the TRUNCATE had missed. */
   async truncated({ cluster, forMs }) {
     await writeTickets(cluster, 'TRUNCATE', ABSENT, 'truncate ticket');

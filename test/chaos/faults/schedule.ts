@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Cluster } from '../cluster.ts';
 import { Random } from '../random.ts';
 import { LIMITS } from '../settings.ts';
@@ -17,8 +16,6 @@ export interface Step {
   seed: number;
 }
 
-/** Long enough for the caches to fill again, so that the next fault meets hits. */
-const CALM_MS = 400;
 const { maxStalenessMs, timeoutMs } = LIMITS;
 export const PAST_EVERY_LIMIT_MS = timeoutMs + maxStalenessMs;
 
@@ -50,5 +47,4 @@ export async function inject(cluster: Cluster, { kinds, forMs, seed }: Step): Pr
     kinds.map((kind) => FAULTS[kind]({ cluster, victims, forMs, random: new Random(seed + 1) })),
   );
   await cluster.recover();
-  await sleep(CALM_MS);
 }

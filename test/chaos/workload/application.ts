@@ -2,15 +2,17 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { createLeasehold } from '../../../src/index.ts';
 import { createPermissions } from '../../../src/permissions/index.ts';
 import { ABSENT } from '../history/events.ts';
+import type { Random } from '../random.ts';
 import { agreed } from './carriers.ts';
 import { Account, AccountCopy, ENTITIES, PAIRS, Ticket } from './entities.ts';
+import type { Gate } from './gate.ts';
 
 const LONGEST_DAWDLE_MS = 40;
 
 export type Application = Awaited<ReturnType<typeof openApplication>>;
 
 /** The service under test, written against the public API. */
-export async function openApplication(options, random) {
+export async function openApplication(options, random: Random, ticketLoads: Gate) {
   const db = await createLeasehold({ ...options, watch: ENTITIES, logger: { warn() {} } });
   const permissions = await createPermissions(db).catch(async (error) => {
     await db.close();
@@ -41,7 +43,9 @@ export async function openApplication(options, random) {
       name: 'ticket-version',
       async load(id, { em, dependsOn }) {
         dependsOn('ticket', { id });
-        return (await em.execute('select version from ticket where id = ?', [id]))[0]?.version ?? ABSENT;
+        const [row] = await em.execute('select version from ticket where id = ?', [id]);
+        await ticketLoads.pass();
+        return row?.version ?? ABSENT;
       },
     }),
   };

@@ -17,6 +17,8 @@ const STRICT_TICKS = 0.05;
 const SYNC_TICKS = 0.02;
 /** For one register by one path. Reads that wait must not keep those that would hit from being made. */
 const MOST_WAITING = 2;
+/** For a path whose misses are not batched. More would only queue for the pool on a slow machine, and time out. */
+const MOST_WAITING_UNBATCHED = 8;
 const STRICT = { consistency: 'strict' } as const;
 const PATH_DRAW = READ_PATHS.flatMap(({ share }, path) => Array<number>(share).fill(path));
 
@@ -27,15 +29,19 @@ export class Reader {
   readonly rejections: Record<string, number> = {};
   /** Undefined while the service is being replaced. */
   app: Application | undefined;
-  waiting = 0;
   readonly #random: Random;
   readonly #waitingFor = new Uint16Array(READ_PATHS.length * REGISTERS.length);
+  readonly #waitingOnPath = READ_PATHS.map(() => 0);
   readonly #timer = setInterval(() => void this.#tick(), TICK_MS);
   #syncedAt = -Infinity;
 
   constructor(logFile: string, random: Random) {
     this.log = new ReadLog(logFile);
     this.#random = random;
+  }
+
+  get isIdle(): boolean {
+    return this.#waitingOnPath.every((count) => count === 0);
   }
 
   /** By every path, as a request does that shows what it has just saved. */
@@ -69,9 +75,10 @@ export class Reader {
     }
   }
 
-  #read(path: number, { index: register, id, names }: Register, isStrict: boolean): void {
+  #read(path: number, { index: register, kind, id, names }: Register, isStrict: boolean): void {
     const slot = path * REGISTERS.length + register;
     if (!this.app || this.#waitingFor[slot] >= MOST_WAITING) return;
+    if (kind !== 'user' && this.#waitingOnPath[path] >= MOST_WAITING_UNBATCHED) return;
     const random = this.#random;
     const { read, asksOneBit } = READ_PATHS[path];
     // The low bits change most often, so they show a stale answer soonest.
@@ -87,10 +94,10 @@ export class Reader {
     const record = (answer: number): void => {
       this.log.add({ register, path, bit, answer, startedAt, endedAt: clock(), syncedAt });
       this.#waitingFor[slot]--;
-      this.waiting--;
+      this.#waitingOnPath[path]--;
     };
     this.#waitingFor[slot]++;
-    this.waiting++;
+    this.#waitingOnPath[path]++;
     read(this.app, question).then(record, (error) => {
       record(REJECTED);
       countIn(
