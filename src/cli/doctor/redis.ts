@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { connectTo, type RedisClient } from '../../../cache/redis/redis-connection.ts';
 import { now, until } from '../../../cache/support/time.ts';
 import type { Options } from '../arguments.ts';
@@ -6,7 +5,7 @@ import { fault, type Finding, ok, skipped } from './finding.ts';
 
 /** Sends the two commands that a service sends. */
 async function probe(client: RedisClient): Promise<void> {
-  const key = `leasehold:doctor:${randomUUID()}`;
+  const key = 'leasehold:doctor';
   await client.mgetBuffer([key]);
   // With XX nothing is stored, yet a replica, a full server and a missing right all refuse it.
   const replies = await client.pipeline([['set', key, '', 'PX', 1, 'XX']]).exec();

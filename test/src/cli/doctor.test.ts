@@ -5,6 +5,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { PostgresServer } from '../../../scripts/postgres-server.ts';
 import { SCHEMA_SQL } from '../../../cache/postgres/schema-sql.ts';
 import { RBAC_SQL } from '../../../src/permissions/rbac/tables.ts';
+import { startCluster } from '../../cache/redis/topologies.ts';
 import { changeUrl, connect, createDatabase } from '../../support/database.ts';
 import { lacksRedis, RedisServer } from '../../support/redis-server.ts';
 import { createRole, faultsOf, leasehold, start, withItems } from './command.ts';
@@ -228,6 +229,20 @@ describe.skipIf(lacksRedis())('Redis', () => {
     const { code, stdout } = await start(url, ['doctor'], { env: { REDIS_URL: redis.url } }).ended;
     expect({ code, stdout }).toEqual({ code: 0, stdout: expect.stringMatching(/^ok +redis/m) });
     expect(await redis.command('info', 'persistence')).toContain('rdb_changes_since_last_save:0');
+  });
+
+  test('may be any node of a cluster', async () => {
+    const { url } = await installed();
+    const { servers } = await startCluster();
+    for (const server of servers) onTestFinished(() => server.destroy());
+    const reports = await Promise.all(
+      servers.map((server) => leasehold(url, 'doctor', '--redis-url', server.url)),
+    );
+    expect(reports.map(({ code }) => code)).toEqual(servers.map(() => 0));
+    // The probe's key belongs to one node, and the others redirect it.
+    expect(reports.filter(({ stdout }) => stdout.includes('node of a cluster'))).toHaveLength(
+      servers.length - 1,
+    );
   });
 
   test('is a fault when it refuses the password, is full, is silent or is down', async () => {
