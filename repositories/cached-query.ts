@@ -1,6 +1,6 @@
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { closedError, LeaseholdError } from '../cache/errors.ts';
-import { type Loaded, sharedAsIs } from '../cache/reading/definition.ts';
+import { type Consistency, type Loaded, sharedAsIs } from '../cache/reading/definition.ts';
 import { checkConsistency } from '../cache/reading/read-through.ts';
 import { invalidOption, refuseUnknownOptions } from '../cache/settings.ts';
 import { encodeKey } from '../cache/support/encode-key.ts';
@@ -42,12 +42,18 @@ export function claimLoader(
   return JSON.stringify([version, load.toString(), core.sessionShape]);
 }
 
+/** A misspelt `consistency` would turn a strict read into a bounded one. */
+export function consistencyOf(options: ReadOptions | undefined): Consistency {
+  if (options) refuseUnknownOptions(options, ['consistency']);
+  return checkConsistency(options?.consistency);
+}
+
 export function createQuery<Key, Value>(
   core: Core,
   definition: QueryDefinition<Key, Value>,
 ): CachedQuery<Key, Value> {
-  refuseUnknownOptions(definition, ['name', 'load', 'version']);
-  const shape = claimLoader(core, 'query', definition);
+  refuseUnknownOptions(definition ?? {}, ['name', 'load', 'version']);
+  const shape = claimLoader(core, 'query', definition ?? {});
   const run = (em: EntityManager, key: Key): Promise<Loaded<Value>> =>
     runLoader(core, em, (context) => definition.load(key, context));
   const cache = core.engine.createCache<Key, Value>({
@@ -63,7 +69,7 @@ export function createQuery<Key, Value>(
 
   return {
     async get(key, options) {
-      const consistency = checkConsistency(options?.consistency);
+      const consistency = consistencyOf(options);
       const id = encodeKey(key);
       if (id === undefined || id.length > MAX_KEY_LENGTH) {
         throw new LeaseholdError(

@@ -15,6 +15,9 @@ export interface LoaderContext {
   dependsOn(tableOrEntity: string | AnyEntityName, where?: Readonly<Record<string, unknown>>): void;
 }
 
+/** A value with no spelling, which makes the dependency one on the whole table. */
+const UNKNOWN = [undefined];
+
 /** Runs a user's loader, and collects what it declares. */
 export async function runLoader<Value>(
   core: Core,
@@ -46,10 +49,14 @@ function toColumn(
   const customType = prop.customType ?? prop.customTypes?.[0];
   if (!customType) return [column, values];
   // SQL converts the value further, so we cannot know how it is stored.
-  if (customType.convertToDatabaseValueSQL) return [column, [undefined]];
-  // The caller may have given either form of the value, and depending on both is safe.
-  return [
-    column,
-    values.flatMap((value) => [value, customType.convertToDatabaseValue(value, em.getPlatform())]),
-  ];
+  if (customType.convertToDatabaseValueSQL) return [column, UNKNOWN];
+  try {
+    // The caller may have given either form of the value, and depending on both is safe.
+    return [
+      column,
+      values.flatMap((value) => [value, customType.convertToDatabaseValue(value, em.getPlatform())]),
+    ];
+  } catch {
+    return [column, UNKNOWN];
+  }
 }

@@ -1,7 +1,6 @@
 import {
   Cascade,
   type Collection,
-  FlushMode,
   Reference,
   ReferenceKind,
   ScalarReference,
@@ -10,8 +9,8 @@ import {
 } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../cache/errors.ts';
-import { copyData, isPlainObject } from '../../cache/support/plain-data.ts';
-import { hasOwnColumns, isToMany, isToOne } from '../orm/metadata.ts';
+import { copyData, isPlainObject, measureData } from '../../cache/support/plain-data.ts';
+import { hasOwnColumns, isToMany, isToOne, metaOf } from '../orm/metadata.ts';
 import type { Fields, Meta, Property } from '../orm/types.ts';
 import { changedProperties } from '../scopes/unsaved-changes.ts';
 
@@ -24,7 +23,7 @@ export function versionConflict(meta: Meta, cause?: unknown): LeaseholdError {
 }
 
 /** The items of a collection or a list, or undefined where it was not loaded and so says nothing. */
-export function loadedItems(value: unknown): unknown[] | undefined {
+function loadedItems(value: unknown): unknown[] | undefined {
   if (Utils.isCollection(value)) return value.isInitialized() ? value.getItems() : undefined;
   return Array.isArray(value) ? value : undefined;
 }
@@ -33,6 +32,8 @@ export function loadedItems(value: unknown): unknown[] | undefined {
 export class GraphMerger {
   /** Each detached object, and the managed entity that now has its state. */
   readonly merged = new Map<object, Fields>();
+  /** The relations that were written, as populate hints. */
+  readonly paths = new Set<string>();
   readonly #em: EntityManager;
 
   constructor(em: EntityManager) {
@@ -40,29 +41,40 @@ export class GraphMerger {
   }
 
   /** `inherited` holds the reference to the parent whose collection the object is in. */
-  async merge(declared: Meta, source: Fields, inherited: Fields = {}): Promise<Fields> {
+  async merge(declared: Meta, source: Fields, inherited: Fields = {}, path = ''): Promise<Fields> {
     const done = this.merged.get(source);
     if (done) return done;
-    const meta = Utils.isEntity(source) ? (wrap(source as Fields, true).__meta as Meta) : declared;
+    const meta = Utils.isEntity(source) ? metaOf(this.#em, source.constructor) : declared;
+    if (isPlainObject(source)) refuseUnknownProperties(meta, source);
     const values = { ...scalarsOf(meta, source), ...inherited };
     const references = meta.relations.filter(
       (prop) => isToOne(prop) && source[prop.name] !== undefined && !(prop.name in inherited),
     );
     for (const prop of references.filter(({ primary }) => primary))
-      values[prop.name] = await this.#related(prop, source[prop.name]);
+      values[prop.name] = await this.#related(prop, source[prop.name], path);
 
     const target = await this.#findOrCreate(meta, source, values);
     this.merged.set(source, target);
     for (const prop of references.filter(({ primary }) => !primary)) {
-      this.#em.assign(target, { [prop.name]: await this.#related(prop, source[prop.name], target) } as never);
+      this.#em.assign(target, {
+        [prop.name]: await this.#related(prop, source[prop.name], path, target),
+      } as never);
     }
     for (const prop of meta.relations.filter(isToMany)) {
-      const items = loadedItems(source[prop.name]);
+      const given = source[prop.name];
+      const items = loadedItems(given);
+      if (items ? items.some((item) => item == null) : given !== undefined && !Utils.isCollection(given)) {
+        throw new LeaseholdError(
+          'INVALID_ARGUMENT',
+          `${meta.className}.${prop.name} must be a list of objects or keys. Pass [] to empty it.`,
+        );
+      }
       if (!items) continue;
+      this.paths.add(path + prop.name);
       const collection = target[prop.name] as Collection<Fields>;
       if (!collection.isInitialized()) await collection.init({ connectionType: 'write' });
       const wanted: Fields[] = [];
-      for (const item of items) wanted.push((await this.#related(prop, item, target))!);
+      for (const item of items) wanted.push((await this.#related(prop, item, path, target))!);
       // Through set(), a child that is left out is deleted or unlinked as its mapping says.
       collection.set(wanted);
     }
@@ -75,30 +87,28 @@ export class GraphMerger {
     const isKnown = (part: unknown): boolean =>
       part != null && (!Utils.isEntity(part) || wrap(part as Fields, true).hasPrimaryKey());
     const hasKey = Object.values(key).every(isKnown);
-    // A key that is an object would be read as a condition, and could match any row.
-    if (Object.values(key).some((part) => isPlainObject(part) || Array.isArray(part))) {
-      throw new LeaseholdError(
-        'INVALID_ARGUMENT',
-        `The primary key of a ${meta.className} to save must be a plain value.`,
-      );
-    }
-    const stored = hasKey
-      ? await em.findOne(meta.class, key as never, { flushMode: FlushMode.COMMIT, connectionType: 'write' })
-      : null;
+    assertPlainKey(meta, Object.values(key));
+    const stored = hasKey ? await em.findOne(meta.class, key as never, { connectionType: 'write' }) : null;
     assertSameVersion(meta, source, stored, hasKey);
     if (!stored) return em.create(meta.class, values as never, { partial: true, persist: true });
 
-    const changes = Object.entries(values).filter(([name]) => !meta.primaryKeys.includes(name));
-    em.assign(stored, Object.fromEntries(changes) as never, {
-      mergeObjectProperties: false,
-      mergeEmbeddedProperties: false,
-    });
+    for (const [name, value] of Object.entries(values).filter(([one]) => !meta.primaryKeys.includes(one))) {
+      const { customType, ref } = meta.properties[name]!;
+      // assign() checks a value against the column's type, which an instance of a custom type's class fails.
+      if (customType && !ref && measureData(value) === Infinity) stored[name] = value;
+      else
+        em.assign(stored, { [name]: value } as never, {
+          mergeObjectProperties: false,
+          mergeEmbeddedProperties: false,
+        });
+    }
     return stored;
   }
 
-  async #related(prop: Property, given: unknown, parent?: Fields): Promise<Fields | null> {
+  async #related(prop: Property, given: unknown, path: string, parent?: Fields): Promise<Fields | null> {
     if (given === null) return null;
-    const meta = prop.targetMeta as Meta;
+    // targetMeta can be a copy from before discovery, which knows no version property.
+    const meta = metaOf(this.#em, prop.targetMeta!.class);
     const item = Reference.unwrapReference(given as object) as Fields;
     const isEntity = Utils.isEntity(item);
     if (this.merged.has(item)) return this.merged.get(item)!;
@@ -120,11 +130,34 @@ export class GraphMerger {
         prop.cascade.includes(Cascade.ALL) ||
         !Utils.extractPK(item, meta))
     ) {
-      return this.merge(meta, item, isChild && prop.mappedBy ? { [prop.mappedBy]: parent } : {});
+      this.paths.add(path + prop.name);
+      const inherited = isChild && prop.mappedBy ? { [prop.mappedBy]: parent } : {};
+      return this.merge(meta, item, inherited, `${path}${prop.name}.`);
     }
     const key = wrapped ? wrapped.getPrimaryKeys() : meta.primaryKeys.map((name) => (item as Fields)[name]);
+    if (!wrapped && !meta.primaryKeys.some((name) => isToOne(meta.properties[name]!)))
+      assertPlainKey(meta, key!);
     return this.#em.getReference((wrapped?.__meta ?? meta).class, key as never);
   }
+}
+
+/** A key that is an object would be read as a condition, and could match any row. */
+function assertPlainKey(meta: Meta, parts: readonly unknown[]): void {
+  if (!parts.some((part) => isPlainObject(part) || Array.isArray(part))) return;
+  throw new LeaseholdError(
+    'INVALID_ARGUMENT',
+    `The primary key of a ${meta.className} to save must be a plain value.`,
+  );
+}
+
+/** A misspelt property would be an edit that is dropped while the save reports success. */
+function refuseUnknownProperties(meta: Meta, source: Fields): void {
+  const unknown = Object.keys(source).find((name) => !Object.hasOwn(meta.properties, name));
+  if (unknown === undefined) return;
+  throw new LeaseholdError(
+    'INVALID_ARGUMENT',
+    `${meta.className} has no property ${JSON.stringify(unknown)}. Correct the name, or leave it out of what you save.`,
+  );
 }
 
 function scalarsOf(meta: Meta, source: Fields): Fields {
@@ -134,7 +167,8 @@ function scalarsOf(meta: Meta, source: Fields): Fields {
       isToOne(prop) ||
       !(hasOwnColumns(prop) || prop.kind === ReferenceKind.EMBEDDED) ||
       prop.embedded ||
-      prop.version
+      prop.version ||
+      (prop.generated && !prop.primary)
     )
       continue;
     const held = source[prop.name];
@@ -145,8 +179,7 @@ function scalarsOf(meta: Meta, source: Fields): Fields {
 }
 
 function assertSameVersion(meta: Meta, source: Fields, stored: Fields | null, hasKey: boolean): void {
-  if (!meta.versionProperty) return;
-  const version = source[meta.versionProperty];
+  const version = meta.versionProperty ? source[meta.versionProperty] : undefined;
   if (!stored) {
     const wasStored = Utils.isEntity(source)
       ? wrap(source as Fields, true).__originalEntityData !== undefined
@@ -154,6 +187,7 @@ function assertSameVersion(meta: Meta, source: Fields, stored: Fields | null, ha
     if (wasStored) throw versionConflict(meta);
     return;
   }
+  if (!meta.versionProperty) return;
   if (version == null) {
     throw new LeaseholdError(
       'INVALID_ARGUMENT',

@@ -60,7 +60,7 @@ export class Repository<Entity extends object> extends ReadOnlyRepository<Entity
 
   /**
    * Writes an object that came from elsewhere (another scope, a request body) together with its loaded
-   * collections, and returns the managed entity. The object itself is not attached.
+   * collections, and returns the managed entity. It flushes the scope first. The object itself is not attached.
    */
   async save(detached: Entity | EntityData<Entity>): Promise<Entity> {
     const { em } = this;

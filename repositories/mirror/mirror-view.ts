@@ -1,10 +1,9 @@
 import type { EntityName, Primary } from '@mikro-orm/core';
 import { LeaseholdError } from '../../cache/errors.ts';
-import { encodeKey } from '../../cache/support/encode-key.ts';
 import { getOrCreate } from '../../cache/support/maps.ts';
-import { isPlainObject } from '../../cache/support/plain-data.ts';
 import type { Plain } from '../cached/plain-types.ts';
 import type { AnyEntityName, Fields, Meta } from '../orm/types.ts';
+import { keyParts, spellProperties } from './index-keys.ts';
 
 /** One committed state of a mirror's tables. Values are compared exactly, as JavaScript spells them. */
 export interface MirrorView {
@@ -26,21 +25,13 @@ export interface MirroredTable {
 
 const NONE: readonly Fields[] = Object.freeze([]);
 
-/** 7, 7n and '7' are one key, since an id from a URL is text. */
-function spell(values: readonly unknown[]): string {
-  const parts = values.flatMap((value) => (isPlainObject(value) ? Object.values(value) : [value]));
-  return (
-    encodeKey(
-      parts.map((part) =>
-        typeof part === 'number' || typeof part === 'bigint' ? `${part}` : (part ?? null),
-      ),
-    ) ?? ''
-  );
-}
-
-function indexBy(rows: readonly Fields[], names: readonly string[]): Map<string, readonly Fields[]> {
+function indexBy(
+  meta: Meta,
+  rows: readonly Fields[],
+  names: readonly string[],
+): Map<string, readonly Fields[]> {
   const index = new Map<string, Fields[]>();
-  for (const row of rows) getOrCreate(index, spell(names.map((name) => row[name])), () => []).push(row);
+  for (const row of rows) getOrCreate(index, spellProperties(meta, names, row), () => []).push(row);
   for (const matches of index.values()) Object.freeze(matches);
   return index;
 }
@@ -53,9 +44,12 @@ export function createView(
     tables.map(({ meta, rows, indexes }) => [
       meta,
       {
+        meta,
         rows: Object.freeze(rows),
-        byKey: indexBy(rows, meta.primaryKeys),
-        indexes: new Map(indexes.map((names) => [names.toSorted().join(), indexBy(rows, names.toSorted())])),
+        byKey: indexBy(meta, rows, meta.primaryKeys),
+        indexes: new Map(
+          indexes.map((names) => [names.toSorted().join(), indexBy(meta, rows, names.toSorted())]),
+        ),
       },
     ]),
   );
@@ -69,17 +63,23 @@ export function createView(
   };
   return {
     all: (entity) => tableOf(entity).rows as never,
-    get: (entity, key) => tableOf(entity).byKey.get(spell([key].flat()))?.[0] as never,
+    get(entity, key) {
+      const { meta, byKey } = tableOf(entity);
+      return byKey.get(spellProperties(meta, meta.primaryKeys, keyParts(meta, key)))?.[0] as never;
+    },
     find(entity, where) {
       const names = Object.keys(where).toSorted();
-      const index = tableOf(entity).indexes.get(names.join());
+      const { meta, indexes } = tableOf(entity);
+      const index = indexes.get(names.join());
       if (!index) {
         throw new LeaseholdError(
           'INVALID_ARGUMENT',
           `The mirror has no index on (${names.join(', ')}). Declare it in indexes.`,
         );
       }
-      return (index.get(spell(names.map((name) => (where as Fields)[name]))) ?? NONE) as never;
+      // A value that the caller failed to get must not match the rows that have none.
+      if (Object.values(where).includes(undefined)) return NONE as never;
+      return (index.get(spellProperties(meta, names, where as Fields)) ?? NONE) as never;
     },
   };
 }

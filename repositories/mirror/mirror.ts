@@ -1,15 +1,17 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { closedError, hasCode, LeaseholdError } from '../../cache/errors.ts';
-import { checkConsistency, type ReadThrough } from '../../cache/reading/read-through.ts';
+import type { ReadThrough } from '../../cache/reading/read-through.ts';
 import { ReaderWriterLock } from '../../cache/rw-lock.ts';
 import { invalidOption, refuseUnknownOptions } from '../../cache/settings.ts';
 import { ignore } from '../../cache/support/deferred.ts';
 import { isPlainObject } from '../../cache/support/plain-data.ts';
 import { now } from '../../cache/support/time.ts';
+import { consistencyOf } from '../cached-query.ts';
 import type { ReadOptions } from '../cached/entity-reader.ts';
 import type { Core } from '../core.ts';
 import { hasOwnColumns, metaOf } from '../orm/metadata.ts';
-import type { AnyEntityName } from '../orm/types.ts';
+import type { AnyEntityName, Property } from '../orm/types.ts';
+import type { TransactionState } from '../scopes/transaction-state.ts';
 import { MirrorLoader } from './mirror-loader.ts';
 import type { MirroredTable, MirrorView } from './mirror-view.ts';
 
@@ -17,9 +19,8 @@ export type MirrorItem =
   | AnyEntityName
   | {
       entity: AnyEntityName;
-      /** Property names. A nested list is one index on several. */ indexes?: readonly (
-        string | readonly string[]
-      )[];
+      /** Property names. A nested list is one index on several. */
+      indexes?: readonly (string | readonly string[])[];
     };
 
 export interface MirrorOptions {
@@ -35,6 +36,8 @@ export interface Mirror {
 interface Reading {
   readonly mirror: Mirror;
   readonly outer: Reading | undefined;
+  /** The transaction whose uncommitted rows the view may hold. */
+  readonly transaction: TransactionState | undefined;
   view: MirrorView | undefined;
 }
 
@@ -77,8 +80,9 @@ export class TableMirror implements Mirror {
   async read<T>(fn: (view: MirrorView) => T | Promise<T>, options?: ReadOptions): Promise<T> {
     const { engine, tracker } = this.#core;
     const startedAt = now();
-    const consistency = checkConsistency(options?.consistency);
-    const enclosing = this.#enclosingView();
+    const consistency = consistencyOf(options);
+    const transaction = tracker.find();
+    const enclosing = this.#enclosingView(transaction?.state.outermost);
     if (enclosing && consistency !== 'bounded') {
       throw new LeaseholdError(
         'LOCK_UPGRADE',
@@ -88,7 +92,6 @@ export class TableMirror implements Mirror {
     if (enclosing) return fn(enclosing);
     if (engine.closed) throw closedError();
 
-    const transaction = tracker.find();
     if (transaction) {
       // It does not wait for the triggers: their install may be waiting for this very transaction.
       const relids = this.#tableIds().flatMap((id) => engine.tables.get(id)?.shape?.relids ?? []);
@@ -96,6 +99,7 @@ export class TableMirror implements Mirror {
       return this.#run(
         await this.#core.loadInside(transaction, (em) => this.#loader.loadInTransaction(em, relids)),
         fn,
+        transaction.state.outermost,
       );
     }
 
@@ -107,16 +111,22 @@ export class TableMirror implements Mirror {
     return this.#lock.read(Infinity, () => this.#run(view, fn));
   }
 
-  /** Waits for readers of the old state, but not for long: past that, callers go on with the new one unpublished. */
+  /** Waits for readers of the old state, but not for long. One that overstays keeps its view, which is immutable. */
   #publish(view: MirrorView): Promise<unknown> {
     return (this.#refresh ??= this.#lock
       .write(now() + this.#core.engine.patienceMs, () => (this.#published = view))
-      .catch((error: unknown) => (hasCode(error, 'LOCK_TIMEOUT') ? undefined : Promise.reject(error)))
+      .catch((error: unknown) =>
+        hasCode(error, 'LOCK_TIMEOUT') ? (this.#published = view) : Promise.reject(error),
+      )
       .finally(() => (this.#refresh = undefined)));
   }
 
-  async #run<T>(view: MirrorView, fn: (view: MirrorView) => T | Promise<T>): Promise<T> {
-    const reading: Reading = { mirror: this, view, outer: readings.getStore() };
+  async #run<T>(
+    view: MirrorView,
+    fn: (view: MirrorView) => T | Promise<T>,
+    transaction?: TransactionState,
+  ): Promise<T> {
+    const reading: Reading = { mirror: this, view, transaction, outer: readings.getStore() };
     try {
       return await readings.run(reading, fn, view);
     } finally {
@@ -125,10 +135,13 @@ export class TableMirror implements Mirror {
     }
   }
 
-  #enclosingView(): MirrorView | undefined {
-    let reading = readings.getStore();
-    while (reading && !(reading.mirror === this && reading.view)) reading = reading.outer;
-    return reading?.view;
+  #enclosingView(transaction: TransactionState | undefined): MirrorView | undefined {
+    for (let reading = readings.getStore(); reading; reading = reading.outer) {
+      // Work that was sent out of a transaction must not see that transaction's rows.
+      const isVisible = !reading.transaction || reading.transaction === transaction;
+      if (reading.mirror === this && reading.view && isVisible) return reading.view;
+    }
+    return undefined;
   }
 
   #tableIds(): string[] {
@@ -157,8 +170,15 @@ function tableOf(core: Core, item: MirrorItem): MirroredTable {
   const indexes = (options.indexes ?? []).map((index) => [index].flat());
   const unknown = indexes
     .flat()
-    .find((name) => !Object.hasOwn(meta.properties, name) || !hasOwnColumns(meta.properties[name]!));
+    .find((name) => !Object.hasOwn(meta.properties, name) || !isIndexable(meta.properties[name]!));
   if (unknown !== undefined)
-    throw invalidOption('indexes', `stored properties of ${meta.className}, and "${unknown}" is not one`);
+    throw invalidOption(
+      'indexes',
+      `columns or to-one relations of ${meta.className}, and "${unknown}" is not one`,
+    );
   return { meta, indexes };
+}
+
+function isIndexable(prop: Property): boolean {
+  return hasOwnColumns(prop) && !prop.embedded && !prop.embeddable;
 }

@@ -1,3 +1,4 @@
+import { EventType, type TransactionEventBroadcaster } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../cache/errors.ts';
 import { override } from './override.ts';
@@ -15,15 +16,25 @@ export interface Execution {
   readonly loggerContext: object | undefined;
 }
 
+/** A commit or a rollback in its three steps, so that work can go between the statement and the ORM's events. */
+export interface Ending {
+  before(): Promise<void>;
+  send(): Promise<void>;
+  after(): Promise<void>;
+}
+
+/** Runs the statement in the given transaction, or in none. */
+export type Proceed = (ctx: TransactionHandle | undefined) => Promise<unknown>;
+
 /** The calls that every ORM statement and transaction passes through, with the way to let each go on. */
 export interface TapHandlers {
-  execute(execution: Execution, proceed: (ctx?: TransactionHandle) => Promise<unknown>): Promise<unknown>;
+  execute(execution: Execution, proceed: Proceed): Promise<unknown>;
   begin(
     options: BeginOptions,
     proceed: (options: BeginOptions) => Promise<TransactionHandle>,
   ): Promise<TransactionHandle>;
-  commit(ctx: TransactionHandle, proceed: () => Promise<void>): Promise<void>;
-  rollback(ctx: TransactionHandle, proceed: () => Promise<void>): Promise<void>;
+  commit(ctx: TransactionHandle, ending: Ending): Promise<void>;
+  rollback(ctx: TransactionHandle, ending: Ending): Promise<void>;
 }
 
 interface Tappable {
@@ -35,8 +46,8 @@ interface Tappable {
     log?: object,
   ): Promise<unknown>;
   begin(options?: BeginOptions): Promise<TransactionHandle>;
-  commit(ctx: TransactionHandle, ...rest: unknown[]): Promise<void>;
-  rollback(ctx: TransactionHandle, ...rest: unknown[]): Promise<void>;
+  commit(ctx: TransactionHandle, events?: TransactionEventBroadcaster, log?: object): Promise<void>;
+  rollback(ctx: TransactionHandle, events?: TransactionEventBroadcaster, log?: object): Promise<void>;
   connect(...args: unknown[]): Promise<void>;
 }
 
@@ -45,6 +56,14 @@ interface TappableDriver {
   getConnection(type?: 'read' | 'write'): OrmConnection;
   convertException(error: Error): Error;
 }
+
+const EVENTS = {
+  commit: { before: EventType.beforeTransactionCommit, after: EventType.afterTransactionCommit },
+  rollback: { before: EventType.beforeTransactionRollback, after: EventType.afterTransactionRollback },
+} as const;
+
+/** On `orm.em` these reach into the ambient EntityManager's insides, past the guards of a scope. */
+const UNGUARDED = ['persist', 'remove', 'flush', 'transactional', 'getKysely'] as const;
 
 /**
  * Puts `handlers` between the ORM and its connections, and returns the way to take them out.
@@ -57,6 +76,7 @@ export function tapConnections(em: EntityManager, handlers: TapHandlers): () => 
     ...[primary, ...driver.replicas].flatMap((connection) =>
       tap(connection as unknown as Tappable, handlers),
     ),
+    ...UNGUARDED.map((name) => forwardToAmbient(em, name)),
     override(driver, 'getConnection', (original) => (type) => original(isInsideLoad() ? 'write' : type)),
     // The driver would turn our errors into its own, and lose their class.
     override(
@@ -73,6 +93,14 @@ export function tapConnections(em: EntityManager, handlers: TapHandlers): () => 
   return () => undos.forEach((undo) => undo());
 }
 
+function forwardToAmbient(root: EntityManager, name: (typeof UNGUARDED)[number]): () => void {
+  type Methods = Record<typeof name, (...args: unknown[]) => unknown>;
+  return override(root as unknown as Methods, name, (original) => (...args) => {
+    const em = root.getContext(false);
+    return em === root ? original(...args) : (em as unknown as Methods)[name](...args);
+  });
+}
+
 function tap(connection: Tappable, handlers: TapHandlers): (() => void)[] {
   return [
     override(
@@ -80,7 +108,7 @@ function tap(connection: Tappable, handlers: TapHandlers): (() => void)[] {
       'execute',
       (original) =>
         (query, params = [], method = 'all', ctx, loggerContext) =>
-          handlers.execute({ query, params, method, ctx, loggerContext }, (inside = ctx) =>
+          handlers.execute({ query, params, method, ctx, loggerContext }, (inside) =>
             original(query, params, method, inside, loggerContext),
           ),
     ),
@@ -95,9 +123,12 @@ function tap(connection: Tappable, handlers: TapHandlers): (() => void)[] {
       override(
         connection,
         name,
-        (original) =>
-          (ctx, ...rest) =>
-            handlers[name](ctx, () => original(ctx, ...rest)),
+        (original) => (ctx, events, log) =>
+          handlers[name](ctx, {
+            before: async () => events?.dispatchEvent(EVENTS[name].before, ctx),
+            send: () => original(ctx, undefined, log),
+            after: async () => events?.dispatchEvent(EVENTS[name].after, ctx),
+          }),
       ),
     ),
   ];

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type pg from 'pg';
 import { ignore } from '../../cache/support/deferred.ts';
+import { now } from '../../cache/support/time.ts';
 
 interface Load {
   readonly signal: AbortSignal;
@@ -13,7 +14,7 @@ const guardedClients = new WeakSet<pg.PoolClient>();
 /** Each client that is checked out, with the load that is using it. */
 const checkedOut = new WeakMap<pg.PoolClient, { load?: Load; readonly released: AbortController }>();
 
-/** Runs reads on the ORM's pool. If `signal` aborts, the connections that they hold are cut. */
+/** Runs `work` on the ORM's pool. If `signal` aborts, the connections that it took and still holds are cut. */
 export async function abandonable<T>(signal: AbortSignal, work: () => Promise<T>): Promise<T> {
   const load = { signal, active: true };
   try {
@@ -32,6 +33,7 @@ export function isInsideLoad(): boolean {
 export function guardPool(pool: pg.Pool): void {
   if (guardedPools.has(pool)) return;
   guardedPools.add(pool);
+  guardCheckout(pool);
   pool.on('acquire', (client) => {
     checkedOut.set(client, { released: new AbortController() });
     if (!guardedClients.has(client)) guardClient(client);
@@ -41,6 +43,44 @@ export function guardPool(pool: pg.Pool): void {
     if (use?.load) use.released.abort(null);
     checkedOut.delete(client);
   });
+}
+
+/** A connection whose handshake gets no answer holds a place in the pool too, and pg has no time limit for it. */
+function guardCheckout(pool: pg.Pool): void {
+  const handshakes = new Map<pg.Client, number>();
+  const factory = pool as unknown as { Client: typeof pg.Client };
+  factory.Client = class extends factory.Client {
+    constructor(config?: pg.ClientConfig) {
+      super(config);
+      handshakes.set(this, now());
+      for (const event of ['connect', 'end']) this.once(event, () => handshakes.delete(this));
+    }
+  };
+
+  const connect = pool.connect.bind(pool) as (...args: unknown[]) => Promise<pg.PoolClient>;
+  async function connectFor({ signal }: Load): Promise<pg.PoolClient> {
+    signal.throwIfAborted();
+    const askedAt = now();
+    const cutStalled = (): void => {
+      // Those that have hung for most of this wait. A younger one may be another caller's, and sound.
+      const longAgo = (askedAt + now()) / 2;
+      for (const [client, startedAt] of handshakes) if (startedAt <= longAgo) cut(client);
+    };
+    signal.addEventListener('abort', cutStalled);
+    const client = await connect().finally(() => signal.removeEventListener('abort', cutStalled));
+    // A load abandoned while it queued for the pool gets no connection of its own to hang on.
+    if (signal.aborted) client.release();
+    signal.throwIfAborted();
+    return client;
+  }
+  pool.connect = ((...args: unknown[]) => {
+    const load = loads.getStore();
+    return load?.active && args.length === 0 ? connectFor(load) : connect(...args);
+  }) as typeof pool.connect;
+}
+
+function cut(client: pg.Client | pg.PoolClient): void {
+  (client as pg.Client).connection.stream.destroy();
 }
 
 function guardClient(client: pg.PoolClient): void {
@@ -60,10 +100,8 @@ function guardClient(client: pg.PoolClient): void {
     const use = checkedOut.get(client);
     if (load?.active && use && !use.load) {
       use.load = load;
-      const cut = (): void => void (client as unknown as pg.Client).connection.stream.destroy();
-      // A load abandoned while it queued for the pool gets no connection of its own to hang on.
-      if (load.signal.aborted) cut();
-      else load.signal.addEventListener('abort', cut, { signal: use.released.signal });
+      if (load.signal.aborted) cut(client);
+      else load.signal.addEventListener('abort', () => cut(client), { signal: use.released.signal });
     }
     return query(...args);
   }) as typeof client.query;

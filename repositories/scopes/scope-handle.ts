@@ -41,11 +41,25 @@ function bindToScope(scopes: Scopes, scope: Scope): void {
     'getContext',
     (original) => (validate) => (!scope.ended && isAmbient() ? original(validate) : em),
   );
-  for (const name of ['transactional', 'execute'] as const) {
-    // Looked up at each call, because ending the scope swaps the prototype.
-    const call = (args: unknown[]): unknown => Reflect.apply(Object.getPrototypeOf(em)[name], em, args);
-    Object.assign(em, {
-      [name]: (...args: unknown[]) => (isAmbient() ? call(args) : scopes.enter(scope, () => call(args))),
-    });
+  // Whether a statement may write is decided by the ambient scope.
+  const inScope = <T>(call: () => T): T => (isAmbient() ? call() : scopes.enter(scope, call));
+  // Looked up at each call, because ending the scope swaps the prototype.
+  const call = (name: string, args: unknown[]): unknown =>
+    Reflect.apply(Object.getPrototypeOf(em)[name], em, args);
+  for (const name of ['transactional', 'begin', 'execute', 'callRoutine']) {
+    Object.assign(em, { [name]: (...args: unknown[]) => inScope(() => call(name, args)) });
   }
+  Object.assign(em, {
+    createQueryBuilder(...args: unknown[]) {
+      const builder = call('createQueryBuilder', args) as { execute(...args: unknown[]): unknown };
+      override(
+        builder,
+        'execute',
+        (execute) =>
+          (...given) =>
+            inScope(() => execute(...given)),
+      );
+      return builder;
+    },
+  });
 }

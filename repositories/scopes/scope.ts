@@ -4,13 +4,13 @@ import { refuseUse, refuseWrites } from './guards.ts';
 /** One unit of work's EntityManager. It is forked on first use, since many scopes only check permissions. */
 export class Scope {
   readonly readOnly: boolean;
-  /** The scope of the same database in which this one was opened. */
-  readonly parent: Scope | undefined;
+  /** The scope of the same database in which this one was opened. It is let go of at the end. */
+  parent: Scope | undefined;
   /** Whether the EntityManager belongs to someone else, who decides when it is done. */
   readonly borrowed: boolean;
   ended = false;
-  /** A transaction inside this scope has committed, so what the scope loaded before may be behind. */
-  overtaken = false;
+  /** The transaction that `em.begin()` opened here. Left open, it would hold its connection and locks for ever. */
+  begun: { isOpen(): boolean; rollBack(): void } | undefined;
   readonly #fork: () => EntityManager;
   #em: EntityManager | undefined;
 
@@ -36,7 +36,10 @@ export class Scope {
   }
 
   end(): void {
-    if (!this.ended && !this.borrowed && this.#em) refuseUse(this.#em);
+    if (this.ended) return;
+    if (this.begun?.isOpen()) this.begun.rollBack();
+    if (!this.borrowed && this.#em) refuseUse(this.#em);
     this.ended = true;
+    this.parent = this.begun = undefined;
   }
 }

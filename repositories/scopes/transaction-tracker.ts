@@ -1,42 +1,20 @@
 import type { EntityManager } from '@mikro-orm/postgresql';
 import type { CacheEngine } from '../../cache/engine.ts';
-import { driverCodeOf, LeaseholdError, messageOf } from '../../cache/errors.ts';
+import { closedError, messageOf } from '../../cache/errors.ts';
+import { ignore } from '../../cache/support/deferred.ts';
 import { getOrCreate } from '../../cache/support/maps.ts';
-import { type BeginOptions, runFinalSql } from '../orm/connection-tap.ts';
+import type { BeginOptions, Ending } from '../orm/connection-tap.ts';
+import { abandonable, isInsideLoad } from '../orm/pool-guard.ts';
 import type { TransactionHandle } from '../orm/types.ts';
 import { scopeEnded } from './guards.ts';
 import type { Scopes } from './scopes.ts';
-
-/** What we know of one transaction or savepoint, whoever began it. */
-export class TransactionState {
-  /** The transaction that this savepoint belongs to. */
-  parent: TransactionState | undefined;
-  isolationLevel: string | undefined;
-  ended = false;
-  committed = false;
-  /** False while it is certain that nothing was written. */
-  mayHaveWritten = true;
-  /** Leasehold reports this transaction's outcome, or has work waiting on it, so the outcome must be true. */
-  mustVerify = false;
-  changesPermissions = false;
-  hasOpenSavepoint = false;
-  /** The failure of a joined inner transaction, which nothing may turn into a commit. */
-  doom: { readonly cause: unknown } | undefined;
-  firstSqlError: unknown;
-  readonly afterCommit: (() => unknown)[] = [];
-
-  get isOver(): boolean {
-    return this.ended || (this.parent?.isOver ?? false);
-  }
-}
+import { TransactionState } from './transaction-state.ts';
 
 export interface OpenTransaction {
   readonly em: EntityManager;
   readonly ctx: TransactionHandle;
   readonly state: TransactionState;
 }
-
-const IN_FAILED_TRANSACTION = '25P02';
 
 /** Follows every transaction of the ORM from begin to end. */
 export class TransactionTracker {
@@ -52,6 +30,11 @@ export class TransactionTracker {
     this.#engine = engine;
     this.#scopes = scopes;
     this.openCount = wasBusy ? 1 : 0;
+  }
+
+  /** After `close()` nothing would verify a commit, or run what waits for it. */
+  assertFollowing(): void {
+    if (this.#engine.closed) throw closedError();
   }
 
   stateOf(ctx: TransactionHandle): TransactionState {
@@ -75,44 +58,69 @@ export class TransactionTracker {
     options: BeginOptions,
     proceed: (options: BeginOptions) => Promise<TransactionHandle>,
   ): Promise<TransactionHandle> {
-    const ctx = await proceed(options);
+    const parent = options.ctx && this.stateOf(options.ctx);
+    if (parent && !parent.acceptsStatements) throw scopeEnded('transaction');
+    // A load has its own way to cut the connection.
+    const abandon = parent || isInsideLoad() ? undefined : new AbortController();
+    const ctx = await (abandon ? abandonable(abandon.signal, () => proceed(options)) : proceed(options));
     const state = this.stateOf(ctx);
-    state.parent = options.ctx && this.stateOf(options.ctx);
-    state.isolationLevel = state.parent ? state.parent.isolationLevel : options.isolationLevel;
-    state.mayHaveWritten = !options.readOnly;
-    if (!state.parent) {
+    state.parent = parent;
+    state.abandon = abandon;
+    state.isolationLevel = parent ? parent.isolationLevel : options.isolationLevel;
+    state.isWritable = parent ? parent.isWritable : !options.readOnly;
+    // MikroORM wraps each read that has a session context in a transaction, which needs no catch-up.
+    state.mayHaveWritten = !options.readOnly && !(options.sessionContext && !options.eventBroadcaster);
+    if (!parent) {
       this.#counted.add(ctx);
       this.openCount++;
+      this.#noteOrigin(ctx, state, options);
     }
     return ctx;
   }
 
-  async commit(ctx: TransactionHandle, proceed: () => Promise<void>): Promise<void> {
+  async commit(ctx: TransactionHandle, { before, send, after }: Ending): Promise<void> {
+    if ('isRolledBack' in ctx && ctx.isRolledBack) return;
     const state = this.stateOf(ctx);
-    if (state.mustVerify) await assertCanCommit(ctx, state);
-    if (ctx.savepointName !== undefined) {
-      await proceed();
-      state.ended = state.committed = true;
-      if (state.parent) handUp(state, state.parent);
-      return;
+    const { parent } = state;
+    await before();
+    await state.close();
+    if (parent && !parent.acceptsStatements) throw scopeEnded('transaction');
+    if (state.mustVerify || state.firstSqlError !== undefined) await state.assertCanCommit(ctx);
+    if (parent) {
+      if (!parent.acceptsStatements) throw scopeEnded('transaction');
+      await parent.track(send());
+      state.committed = true;
+      state.handUp(parent);
+      return after();
     }
     try {
-      await proceed();
+      await send();
+      state.committed = true;
+      this.#uncount(ctx);
     } finally {
-      // An event handler can throw after the commit, and a COMMIT whose reply was lost may have happened.
-      state.committed = ctx.isCommitted;
-      if (state.committed) this.#end(ctx);
+      // A COMMIT whose reply was lost may have happened.
       if (state.mayHaveWritten) await this.followOwnWrite(state.changesPermissions);
-      if (state.committed) await this.#runAfterCommit(state);
     }
+    await after().finally(() => this.#runAfterCommit(state));
   }
 
-  async rollback(ctx: TransactionHandle, proceed: () => Promise<void>): Promise<void> {
+  async rollback(ctx: TransactionHandle, { before, send, after }: Ending): Promise<void> {
+    const state = this.stateOf(ctx);
+    const { parent, abandon } = state;
+    // On a silent socket the rollback would never return. Postgres also rolls back when the connection ends.
+    const timer = abandon && setTimeout(() => abandon.abort(), this.#engine.timeoutMs);
     try {
-      await proceed();
+      await before().finally(async () => {
+        await state.close();
+        // The connection of a transaction that has ended may be in another's hands by now.
+        if (!parent) await send();
+        else if (parent.acceptsStatements) await parent.track(send());
+      });
     } finally {
-      this.#end(ctx);
+      clearTimeout(timer);
+      this.#uncount(ctx);
     }
+    await after();
   }
 
   async followOwnWrite(holdReaders = false): Promise<void> {
@@ -126,8 +134,28 @@ export class TransactionTracker {
     return em && ctx ? { em, ctx, state: this.stateOf(ctx) } : undefined;
   }
 
-  #end(ctx: TransactionHandle): void {
-    this.stateOf(ctx).ended = true;
+  /** Tells `em.begin()` and a flush from `em.transactional()`, by what each passes to the connection. */
+  #noteOrigin(ctx: TransactionHandle, state: TransactionState, options: BeginOptions): void {
+    const events = options.eventBroadcaster as unknown as { em: EntityManager; context?: object } | undefined;
+    if (!events) return;
+    const { em } = events;
+    const scope = this.#scopes.current();
+    if (!events.context && !('propagation' in options)) {
+      state.flush = {
+        hasSession: options.sessionContext !== undefined,
+        // The flush would leave it only after our catch-up, and reads that run beside it would fail meanwhile.
+        leave: () => void (em.getTransactionContext() === ctx && em.resetTransactionContext()),
+      };
+    } else if (events.context && scope?.emIfUsed === em && !scope.borrowed) {
+      const connection = this.#scopes.root.getConnection('write');
+      scope.begun = {
+        isOpen: () => !state.ended,
+        rollBack: () => void connection.rollback(ctx as never, options.eventBroadcaster).catch(ignore),
+      };
+    }
+  }
+
+  #uncount(ctx: TransactionHandle): void {
     if (this.#counted.delete(ctx)) this.openCount--;
   }
 
@@ -145,30 +173,4 @@ export class TransactionTracker {
       }
     }
   }
-}
-
-function handUp(savepoint: TransactionState, parent: TransactionState): void {
-  parent.afterCommit.push(...savepoint.afterCommit);
-  parent.mustVerify ||= savepoint.mustVerify;
-  parent.changesPermissions ||= savepoint.changesPermissions;
-}
-
-/** After an SQL error Postgres answers COMMIT by rolling back, and the driver reports success. */
-export async function assertCanCommit(ctx: TransactionHandle, state: TransactionState): Promise<void> {
-  if (state.doom) throw rolledBack('a transaction that joined it failed', state.doom.cause);
-  try {
-    await runFinalSql(ctx, 'select');
-  } catch (error) {
-    if (driverCodeOf(error) !== IN_FAILED_TRANSACTION) throw error;
-    throw rolledBack('an SQL error inside it was caught and ignored', state.firstSqlError ?? error);
-  }
-}
-
-function rolledBack(reason: string, cause: unknown): LeaseholdError {
-  return new LeaseholdError(
-    'ROLLED_BACK',
-    `The transaction was rolled back, because ${reason}. To go on after a failure, ` +
-      "run that step in db.transaction(fn, { nested: 'savepoint' }).",
-    { cause },
-  );
 }

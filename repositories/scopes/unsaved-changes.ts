@@ -1,4 +1,4 @@
-import { Utils, wrap } from '@mikro-orm/core';
+import { Reference, ReferenceKind, Utils, wrap } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { isToMany } from '../orm/metadata.ts';
 import type { Fields, Meta } from '../orm/types.ts';
@@ -10,9 +10,12 @@ export function changedProperties(em: EntityManager, entity: object): string[] {
   const { __meta, __originalEntityData: original, __initialized: initialized } = wrap(entity as Fields, true);
   const meta = __meta as Meta;
   if (meta.readonly) return [];
-  const collections = meta.relations.filter((prop) => {
-    const collection = isToMany(prop) ? (entity as Fields)[prop.name] : undefined;
-    return Utils.isCollection(collection) && collection.isDirty();
+  const relations = meta.relations.filter((prop) => {
+    const value = (entity as Fields)[prop.name];
+    // The comparator goes by keys, and a new entity has none yet.
+    return isToMany(prop)
+      ? Utils.isCollection(value) && value.isDirty()
+      : isNew(Reference.unwrapReference(value as object));
   });
   const comparator = em.getComparator();
   const current = comparator.prepareEntity(entity) as Fields;
@@ -21,7 +24,28 @@ export function changedProperties(em: EntityManager, entity: object): string[] {
   const isEdit = (name: string): boolean =>
     initialized ||
     (diff[name] !== undefined && !meta.primaryKeys.includes(name) && name !== meta.root.discriminatorColumn);
-  return [...Object.keys(diff).filter(isEdit), ...collections.map(({ name }) => name)];
+  return [...new Set([...Object.keys(diff).filter(isEdit), ...relations.map(({ name }) => name)])];
+}
+
+function isNew(entity: unknown): boolean {
+  if (!Utils.isEntity(entity)) return false;
+  const {
+    __initialized: initialized,
+    __originalEntityData: original,
+    __meta: meta,
+  } = wrap(entity as Fields, true);
+  return initialized && !original && !meta.readonly;
+}
+
+/** A one-to-many can stay dirty after a flush. Its changes are those of its items, unless it was replaced unread. */
+function onlyReflectsItems(entity: Fields, name: string): boolean {
+  const collection = entity[name];
+  return (
+    Utils.isCollection(collection) &&
+    collection.property.kind === ReferenceKind.ONE_TO_MANY &&
+    collection.getSnapshot() !== undefined &&
+    !collection.getItems(false).some(isNew)
+  );
 }
 
 /** Each entity with something to flush, and what that is. */
@@ -29,21 +53,27 @@ export function unsavedChanges(em: EntityManager): Map<object, string> {
   const unitOfWork = em.getUnitOfWork(false);
   const changes = new Map<object, string>();
   for (const entity of new Set<object>([...unitOfWork.getIdentityMap(), ...unitOfWork.getPersistStack()])) {
-    const {
-      __meta: meta,
-      __originalEntityData: original,
-      __initialized: initialized,
-    } = wrap(entity as Fields, true);
-    if (initialized && !original && !meta.readonly) changes.set(entity, `a new ${meta.className}`);
+    const { className } = wrap(entity as Fields, true).__meta;
+    if (isNew(entity)) changes.set(entity, `a new ${className}`);
     else {
-      const names = changedProperties(em, entity);
-      if (names.length > 0) changes.set(entity, `${meta.className} (${names.join(', ')})`);
+      const names = changedProperties(em, entity).filter(
+        (name) => !onlyReflectsItems(entity as Fields, name),
+      );
+      if (names.length > 0) changes.set(entity, `${className} (${names.join(', ')})`);
     }
   }
-  for (const entity of unitOfWork.getRemoveStack()) {
+  for (const entity of [...unitOfWork.getRemoveStack(), ...unitOfWork.getOrphanRemoveStack()]) {
     changes.set(entity, `the removal of a ${wrap(entity, true).__meta.className}`);
   }
   return changes;
+}
+
+/** Returns the way to list what has become unsaved since this call. */
+export function watchEdits(em: EntityManager | undefined): () => string[] {
+  if (!em) return () => [];
+  const before = unsavedChanges(em);
+  return () =>
+    [...unsavedChanges(em)].filter(([entity, what]) => before.get(entity) !== what).map(([, what]) => what);
 }
 
 /** Names properties and never values, which may be secrets. */
