@@ -55,17 +55,19 @@ export function listingCalls(session: AdminSession): ListingCalls {
     async whoCan(permission, options = {}) {
       const tenant = tenantOf(fieldsOf(options, ['tenant', 'after', 'limit']).tenant);
       const names = JSON.stringify(namesMatching(requireName(permission, 'permission')));
+      // The array and `offset 0` fix the plan as one index look-up for each role and each user. Left to its
+      // guesses for a recursive query, the planner chooses JIT compilation or a quadratic join.
       const rows = await session.read<{ id: string }>(
         `with recursive granting(role, effect) as (
            select role, effect from rbac.role_permissions where permission = ${LISTED}
            union select heir.role, effect from granting join rbac.role_parents heir on heir.parent = granting.role
-         ), verdicts as (
-           select user_id, effect from granting join rbac.user_roles using (role) where ${IN_FORCE}
+         ), verdicts(id, effect) as (
+           select user_id, effect from unnest(array(select granting from granting)) as granting(role text, effect text),
+             lateral (select * from rbac.user_roles where role = granting.role offset 0) assigned where ${IN_FORCE}
            union all select user_id, effect from rbac.user_permissions where permission = ${LISTED} and ${IN_FORCE}
          )
-         select id from rbac.users
-         where not disabled and id in (select user_id from verdicts group by user_id having bool_and(effect = 'allow'))
-           and ${pageSql('id')}`,
+         select id from (select id from verdicts group by id having bool_and(effect = 'allow') offset 0) allowed
+         where not (select disabled from rbac.users where users.id = allowed.id) and ${pageSql('id')}`,
         [names, tenant, names, tenant, ...pageParameters(options)],
       );
       return rows.map(({ id }) => id);

@@ -20,13 +20,18 @@ const ENDS_AT = 'extract(epoch from expires_at) * 1000';
 // Any effect but 'allow' denies.
 const ITEM = "case effect when 'allow' then '+' else '-' end || permission";
 
-/** One statement, and so one state: a row for each user who exists, and one for each role that they reach. */
+/**
+ * One statement, and so one state: a row for each user who exists, and one for each role that they reach.
+ * The arrays hide row counts from the planner, which would expect 100,000 roles and spend seconds on JIT
+ * compilation in a caller's transaction, where the setting is not ours to change.
+ */
 export function policySql(users: readonly string[]): string {
   return `
     with recursive asked as (
       select id, disabled, array(
         select r from rbac.user_roles r where user_id = u.id and ${UNEXPIRED} order by role, tenant) as assignments
       from rbac.users u where id = any (array(select json_array_elements_text(${pg.escapeLiteral(JSON.stringify(users))})))
+      limit ${users.length}
     ), reached(role) as (
       select role from asked, unnest(assignments)
       union select parent from reached, unnest(array(select parent from rbac.role_parents p where p.role = reached.role)) parent
@@ -43,12 +48,12 @@ export function policySql(users: readonly string[]): string {
     select role,
       array_to_json(array(select ${ITEM} from rbac.role_permissions g where g.role = reached.role order by permission, effect))::text,
       array_to_json(array(select parent from rbac.role_parents p where p.role = reached.role order by parent))::text
-    from reached`;
+    from unnest(array(table reached)) as reached(role)`;
 }
 
 /** Reads on Leasehold's own connections. */
 export async function readPolicy(query: Query, users: readonly string[], timeoutMs: number): Promise<Policy> {
-  // The planner overrates a recursive query, and compiling it would take far longer than running it.
+  // However large the batch, compiling it would take far longer than running it.
   const settings = `set local jit = off; set local statement_timeout = ${timeoutMs};`;
   return new Policy(await query(settings + policySql(users)));
 }

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { createPermissions } from '../../../src/permissions/index.ts';
+import { policySql } from '../../../src/permissions/rbac/policy.ts';
 import { connect } from '../../support/database.ts';
 import { codeOf, untilBlocked, withPolicy } from './support.ts';
 
@@ -124,6 +125,13 @@ test.for([6, 7, 1500])(
     expect(await allowed('ada', ['n0001', last], { tenant: 'acme' })).toEqual([last]);
   },
 );
+
+test("a load in the caller's transaction is planned as too cheap for JIT, which would take seconds", async () => {
+  const { sql } = await withPolicy(POLICY);
+  const [explained] = await sql(`explain (format json) ${policySql(['ada'])}`);
+  const [{ threshold }] = await sql("select current_setting('jit_above_cost')::float as threshold");
+  expect(explained['QUERY PLAN'][0].Plan['Total Cost']).toBeLessThan(threshold / 10);
+});
 
 test('what for() returned stays as it was, after its entry is evicted and its memory is reused', async () => {
   const others = Array.from({ length: 20 }, (_, at) => `other${at}`);
