@@ -110,7 +110,9 @@ const STARTERS = {
     const app = express().use(forExpress.requestScope(service.db), express.json());
     for (const route of routes) {
       const { method = 'get', path, handle = ok } = route;
-      app[method](path, ...stepsOf(route), async (request, response) => response.json(await handle(request)));
+      app[method](path, ...stepsOf(route), (request, response, next) =>
+        Promise.resolve(handle(request)).then((body) => response.json(body), next),
+      );
     }
     return { ...service, call: await listenExpress(app) };
   },

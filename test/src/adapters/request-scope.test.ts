@@ -6,7 +6,7 @@ import { json } from 'node:stream/consumers';
 import { defineEntity, p, RequestContext, Type } from '@mikro-orm/postgresql';
 import express from 'express';
 import fastify from 'fastify';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { deferred } from '../../../cache/support/deferred.ts';
 import { requestScope } from '../../../src/adapters/express.ts';
 import { requestScope as fastifyScope } from '../../../src/adapters/fastify.ts';
@@ -179,6 +179,9 @@ test('a client that left during earlier middleware leaves no scope open', async 
 });
 
 test('an unsaved value that its type rejects is a warning, not an uncaught exception', async () => {
+  // MikroORM prints the generated function that threw.
+  const printing = vi.spyOn(console, 'error').mockImplementation(() => {});
+  onTestFinished(() => printing.mockRestore());
   class Trimmed extends Type {
     convertToDatabaseValue = (value) => value.trim();
     getColumnType = () => 'text';
