@@ -70,6 +70,9 @@ async function findFailures(): Promise<string[]> {
   console.log();
   const failures = gapsOf(run, cluster).map((gap) => `The run proves too little: it had no ${gap}.`);
   if (totalOf(run.verdict.violations) > 0) failures.push(`Promises were broken: ${summaryOf(run.verdict)}.`);
+  for (const reason of Object.keys(run.rejections)) {
+    if (/^(Type|Range|Reference)Error/.test(reason)) failures.push(`A read rejected with a bug: ${reason}`);
+  }
   for (const safeguard of options.proves ? Object.keys(EXPOSED_BY) : []) {
     if (!(await isNoticed(safeguard)))
       failures.push(`The checker did not notice the loss of the ${safeguard}.`);

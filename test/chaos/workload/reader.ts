@@ -9,16 +9,18 @@ import { BY_KIND, REGISTERS, type Register } from './registers.ts';
 
 const TICK_MS = 10;
 const READS_PER_MS = 12;
-/** A starved process makes up for its late ticks, up to this. */
-const MOST_READS_PER_TICK = 2000;
+/** A late tick makes up for lost reads, but not for so long that the lease would lapse between two turns. */
+const LONGEST_TICK_MS = 30;
+/** A process that takes this long for two ticks gets too little CPU to keep up with its misses. */
+const STARVED_MS = 100;
 const STRICT_READS_PER_TICK = 100;
 /** Few ticks have strict reads, because their catch-ups would hide a broken listener or heartbeat. */
 const STRICT_TICKS = 0.05;
 const SYNC_TICKS = 0.02;
 /** For one register by one path. Reads that wait must not keep those that would hit from being made. */
 const MOST_WAITING = 2;
-/** For a path whose misses are not batched. More would only queue for the pool on a slow machine, and time out. */
-const MOST_WAITING_UNBATCHED = 8;
+/** For a path whose misses are not batched. More would only queue for the pool, and time out. */
+const MOST_WAITING_UNBATCHED = { usual: 8, starved: 1 };
 const STRICT = { consistency: 'strict' } as const;
 const PATH_DRAW = READ_PATHS.flatMap(({ share }, path) => Array<number>(share).fill(path));
 
@@ -34,6 +36,7 @@ export class Reader {
   readonly #waitingOnPath = READ_PATHS.map(() => 0);
   readonly #timer = setInterval(() => void this.#tick(), TICK_MS);
   #syncedAt = -Infinity;
+  #pace: 'usual' | 'starved' = 'usual';
 
   constructor(logFile: string, random: Random) {
     this.log = new ReadLog(logFile);
@@ -57,7 +60,9 @@ export class Reader {
   async #tick(): Promise<void> {
     const random = this.#random;
     const tickedAt = clock();
-    const due = Math.min(READS_PER_MS * (tickedAt - (this.ticks.at(-1) ?? tickedAt)), MOST_READS_PER_TICK);
+    const due = READS_PER_MS * (tickedAt - (this.ticks.at(-1) ?? tickedAt));
+    // The last gap is left out, so that the first reads after a stop are made in full.
+    this.#pace = this.ticks.at(-1) - this.ticks.at(-3) >= STARVED_MS ? 'starved' : 'usual';
     this.ticks.push(tickedAt);
     if (!this.app) return;
     if (random.chance(SYNC_TICKS)) {
@@ -67,7 +72,7 @@ export class Reader {
       );
     }
     const strictReads = random.chance(STRICT_TICKS) ? STRICT_READS_PER_TICK : 0;
-    for (let n = 0; n < due; n++) {
+    for (let n = 0; n < due && clock() - tickedAt < LONGEST_TICK_MS; n++) {
       const path = random.pick(PATH_DRAW);
       this.#read(path, random.pickSkewed(BY_KIND[READ_PATHS[path].kind]), n < strictReads);
       // Lets hits end, which frees their places.
@@ -78,7 +83,7 @@ export class Reader {
   #read(path: number, { index: register, kind, id, names }: Register, isStrict: boolean): void {
     const slot = path * REGISTERS.length + register;
     if (!this.app || this.#waitingFor[slot] >= MOST_WAITING) return;
-    if (kind !== 'user' && this.#waitingOnPath[path] >= MOST_WAITING_UNBATCHED) return;
+    if (kind !== 'user' && this.#waitingOnPath[path] >= MOST_WAITING_UNBATCHED[this.#pace]) return;
     const random = this.#random;
     const { read, asksOneBit } = READ_PATHS[path];
     // The low bits change most often, so they show a stale answer soonest.
