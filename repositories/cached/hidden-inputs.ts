@@ -1,6 +1,6 @@
 import { EventType } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
-import { hierarchyOf, isToOne } from '../orm/metadata.ts';
+import { hierarchyOf, isToOne, metaOf } from '../orm/metadata.ts';
 import type { Meta, Property } from '../orm/types.ts';
 
 /*
@@ -29,7 +29,8 @@ export function involvedEntities(
         ];
         // MikroORM joins the target of a plain reference too, when that target has a filter.
         const into = relation.eager || follows(relation) ? read : isToOne(relation) ? referenced : undefined;
-        for (const target of targets) if (target) into?.add(target as Meta);
+        // A relation's targetMeta can be an unfinished copy of the discovered metadata.
+        for (const target of targets) if (target) into?.add(metaOf(em, target.class));
       }
     }
   }

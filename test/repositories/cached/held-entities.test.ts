@@ -3,8 +3,6 @@ import { describe, expect, test } from 'vitest';
 import { Author, Book, bookId, openBookshop, serve } from './bookshop.ts';
 import { Sample, SAMPLE_ROWS, sampleEntities } from './sample.ts';
 
-// Loading a collection makes MikroORM flush before its next query.
-const NO_AUTO_FLUSH = { flushMode: 'commit' };
 const DISCARD = { onUnsaved: 'discard' };
 
 test('repositories share the identity map, and a plain findOne answers from it as MikroORM does', async () => {
@@ -103,7 +101,7 @@ describe.each(['strict', 'bypass'])('a %s read in a scope that holds the entity'
         expect.stringContaining('update "author"'),
         expect.stringContaining('commit'),
       ]);
-    }, NO_AUTO_FLUSH);
+    });
   });
 
   test("keeps a collection's unsaved changes", async () => {
