@@ -48,6 +48,15 @@ function onlyReflectsItems(entity: Fields, name: string): boolean {
   );
 }
 
+function unsavedProperties(em: EntityManager, entity: Fields): string[] {
+  try {
+    return changedProperties(em, entity).filter((name) => !onlyReflectsItems(entity, name));
+  } catch {
+    // The comparison runs custom types. What one of them rejects was not loaded, so it is an edit.
+    return ['a value that its type rejects'];
+  }
+}
+
 /** Each entity with something to flush, and what that is. */
 export function unsavedChanges(em: EntityManager): Map<object, string> {
   const unitOfWork = em.getUnitOfWork(false);
@@ -56,9 +65,7 @@ export function unsavedChanges(em: EntityManager): Map<object, string> {
     const { className } = wrap(entity as Fields, true).__meta;
     if (isNew(entity)) changes.set(entity, `a new ${className}`);
     else {
-      const names = changedProperties(em, entity).filter(
-        (name) => !onlyReflectsItems(entity as Fields, name),
-      );
+      const names = unsavedProperties(em, entity as Fields);
       if (names.length > 0) changes.set(entity, `${className} (${names.join(', ')})`);
     }
   }

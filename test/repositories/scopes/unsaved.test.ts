@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { Animal, Dog, Invoice, Item, Order, startShop, Tag } from '../save/shop.ts';
 import { Author, codeOf, notFailingWith, Post, startBlog } from './blog.ts';
 
@@ -40,6 +40,9 @@ test("onUnsaved can warn or discard, and the scope's own error comes first", asy
 });
 
 test('every kind of edit is noticed', async () => {
+  // MikroORM prints its generated code when a custom type throws.
+  vi.spyOn(console, 'error').mockImplementation(() => {});
+  onTestFinished(() => void vi.restoreAllMocks());
   const { db } = await startShop();
   const order = (em) => em.findOne(Order, 1, { populate: ['*'] });
   const edits = {
@@ -47,6 +50,8 @@ test('every kind of edit is noticed', async () => {
     embeddable: async (em) => ((await order(em)).address.city = 'Rome'),
     customType: async (em) => ((await order(em)).total.cents += 1),
     date: async (em) => ((await order(em)).placedAt = new Date(0)),
+    unconvertible: async (em) =>
+      Object.defineProperty((await order(em)).total, 'cents', { get: () => JSON.parse('') }),
     manyToMany: async (em) => (await order(em)).tags.removeAll(),
     oneToMany: async (em) => (await order(em)).items.removeAll(),
     oneToOne: async (em) => ((await order(em)).invoice = null),
