@@ -42,6 +42,8 @@ export class ChangeFeed {
   readonly counts = { catchUps: 0, resets: 0 };
   readonly #options: FeedOptions;
   #next: Deferred<void> | undefined;
+  /** The last shape check, if it found no change. */
+  #lastCheck: { readonly reply: CatchUp; readonly tableCount: number } | undefined;
   #rung = false;
   #lastSentAt = -Infinity;
   #heartbeat: NodeJS.Timeout | undefined;
@@ -100,11 +102,15 @@ export class ChangeFeed {
         since: this.position?.snapshot,
         relids: tables.relids(),
         shapes,
+        unchangedIn: this.#lastCheck?.tableCount === shapes?.length ? this.#lastCheck?.reply : undefined,
       });
       if (this.#closed) throw closedError();
       this.#apply(reply, shapes ?? [], sentAt);
       this.failure = undefined;
       if (waiters) {
+        // The digest goes by the tables' oids, so it cannot see a missing one appear.
+        const isSettled = reply.shapes.length === 0 && shapes!.every(({ shape }) => shape?.relids.length);
+        this.#lastCheck = isSettled ? { reply, tableCount: shapes!.length } : undefined;
         lease.renew(sentAt);
         this.#beatIn(sentAt + heartbeatMs - now());
         waiters.resolve();

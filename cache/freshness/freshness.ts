@@ -12,6 +12,7 @@ export class Freshness {
   readonly #lease: Lease;
   readonly #feed: ChangeFeed;
   readonly #patienceMs: number;
+  #lastProof: { readonly catchUp: Promise<void>; readonly isApplied: Promise<boolean> } | undefined;
 
   /** After `patienceMs` a read stops waiting for proof, and spends the rest of its time on Postgres itself. */
   constructor(lease: Lease, feed: ChangeFeed, patienceMs: number) {
@@ -36,7 +37,13 @@ export class Freshness {
 
   /** Resolves to whether every commit before this call has been applied. */
   proveStrict(): Promise<boolean> {
-    return this.#isStuck() ? Promise.resolve(false) : this.#patiently(this.#feed.catchUp());
+    if (this.#isStuck()) return Promise.resolve(false);
+    const catchUp = this.#feed.catchUp();
+    // Those who share a catch-up share its timer too.
+    if (this.#lastProof?.catchUp !== catchUp) {
+      this.#lastProof = { catchUp, isApplied: detached(() => this.#patiently(catchUp)) };
+    }
+    return this.#lastProof.isApplied;
   }
 
   async sync(deadline: number): Promise<void> {

@@ -19,6 +19,7 @@ export interface CatchUp {
   readonly clockMs: number;
   readonly changes: readonly (readonly [relid: number, tag: string])[];
   readonly shapes: readonly ShapeRow[];
+  readonly digest: string | null;
 }
 
 type CatchUpJson = Omit<CatchUp, 'epoch' | 'horizon' | 'snapshot'> & {
@@ -47,14 +48,23 @@ export function readShapes(query: Query, tables: readonly ShapeRequest[]): Promi
 /** The journal rows that `since` could not see, for `relids` or else for all tables. */
 export async function readCatchUp(
   query: Query,
-  request: { since?: Snapshot | undefined; relids?: number[]; shapes?: readonly ShapeRequest[] | undefined },
+  request: {
+    since?: Snapshot | undefined;
+    relids?: number[];
+    shapes?: readonly ShapeRequest[] | undefined;
+    /** An earlier reply that found all of `shapes` unchanged, which makes checking them again cheaper. */
+    unchangedIn?: CatchUp | undefined;
+  },
 ): Promise<CatchUp> {
   const shapes = request.shapes ? shapeArguments(request.shapes) : [null, null, null];
+  const { unchangedIn } = request;
+  const receipt = unchangedIn && [unchangedIn.epoch, unchangedIn.snapshot.text, unchangedIn.digest];
   const read = async (): Promise<CatchUpJson> => {
-    const reply = await queryJson<CatchUpJson>(query, 'select leasehold.catch_up($1, $2, $3, $4, $5)', [
+    const reply = await queryJson<CatchUpJson>(query, 'select leasehold.catch_up($1, $2, $3, $4, $5, $6)', [
       request.since?.text,
       request.relids,
       ...shapes,
+      receipt,
     ]);
     assertKnownFormat(reply.format);
     return reply;

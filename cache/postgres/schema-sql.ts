@@ -133,6 +133,22 @@ begin
   return arguments;
 end $$;
 
+-- Covers every catalog row that the tables' fingerprints do, in one pass. While it stays the same, so do they.
+create or replace function leasehold.catalog_digest(relids oid[]) returns text language plpgsql stable ${INDEXED} as $$
+begin
+  return encode(sha224(textsend(concat(
+    array(select c.xmin from pg_class c where c.oid = any (relids)),
+    array(select c.relfilenode from pg_class c where c.oid = any (relids)),
+    array(select n.xmin from pg_namespace n
+          where n.oid = any (array(select relnamespace from pg_class where oid = any (relids)))),
+    array(select t.xmin from pg_trigger t where t.tgrelid = any (relids)),
+    array(select h.xmin from pg_inherits h where h.inhrelid = any (relids)),
+    array(select h.xmin from pg_inherits h where h.inhparent = any (relids)),
+    array(select case when a.atttypid < 16384 then a.xmin::text else
+            concat(a.xmin, array(select e.xmin from pg_enum e where e.enumtypid = a.atttypid)) end
+          from pg_attribute a where a.attrelid = any (relids) and a.attnum > 0)))), 'base64');
+end $$;
+
 -- Describes each table whose fingerprint differs from the known one. Any DDL gives a catalog row a new xmin.
 create or replace function leasehold.shapes(schemas text[], names text[], known text[]) returns json
 language plpgsql stable ${INDEXED} as $$
@@ -301,20 +317,32 @@ begin
 end $$;`;
 
 const reading = `
--- Being stable, it reads everything in the one snapshot that it returns.
-create or replace function leasehold.catch_up(since pg_snapshot, relids oid[], schemas text[], names text[], known text[])
+-- Being stable, it reads everything in the one snapshot that it returns. "receipt" is from an earlier reply that
+-- found these same tables unchanged: its epoch, its snapshot and its catalog digest.
+create or replace function leasehold.catch_up(
+  since pg_snapshot, relids oid[], schemas text[], names text[], known text[], receipt text[])
 returns json language plpgsql stable ${INDEXED} as $$
 declare
   first_unseen constant xid8 := pg_snapshot_xmax(since);
-  were_running constant xid8[] := array(select pg_snapshot_xip(since));
+  seen constant text := pg_current_snapshot();
+  were_running xid8[];
   changes json;
   tag_count int;
+  state record;
+  digest text;
+  shapes json := '[]';
 begin
-  select json_agg(json_build_array(relid::int8, tag)), count(*) into changes, tag_count from (
-    select relid, tag from (
-      select relid, tag from leasehold.journal where xid >= first_unseen
-      union all select relid, tag from leasehold.journal where xid = any (were_running)
-    ) unseen where relids is null or relid = any (relids) limit ${MAX_CATCH_UP_TAGS} + 1) first_tags;
+  select epoch::text, horizon into state from leasehold.state where incarnation = leasehold.incarnation(prepared_before);
+
+  -- An equal snapshot means that no transaction has ended since, so that there is nothing to read.
+  if since::text <> seen then
+    were_running := array(select pg_snapshot_xip(since));
+    select json_agg(json_build_array(relid::int8, tag)), count(*) into changes, tag_count from (
+      select relid, tag from (
+        select relid, tag from leasehold.journal where xid >= first_unseen
+        union all select relid, tag from leasehold.journal where xid = any (were_running)
+      ) unseen where relids is null or relid = any (relids) limit ${MAX_CATCH_UP_TAGS} + 1) first_tags;
+  end if;
 
   if tag_count > ${MAX_CATCH_UP_TAGS} then
     -- Too many: the quietest tables keep their tags, and the rest count as wholly changed.
@@ -329,15 +357,22 @@ begin
       union all select relid, unnest('{"",*}'::text[]) from sized where not fits) kept;
   end if;
 
-  return (select json_build_object(
+  if names is not null then
+    digest := case when receipt[1] = state.epoch and receipt[2] = seen then receipt[3] else leasehold.catalog_digest(relids) end;
+    if (receipt[1] = state.epoch and receipt[3] = digest) is not true then
+      shapes := leasehold.shapes(schemas, names, known);
+    end if;
+  end if;
+
+  return json_build_object(
     'format', leasehold.format(),
-    'epoch', s.epoch,
-    'horizon', s.horizon,
-    'snapshot', pg_current_snapshot(),
+    'epoch', state.epoch,
+    'horizon', state.horizon,
+    'snapshot', seen,
     'clockMs', extract(epoch from clock_timestamp()) * 1000,
     'changes', coalesce(changes, '[]'),
-    'shapes', case when names is null then '[]' else leasehold.shapes(schemas, names, known) end)
-    from (select) one left join leasehold.state s on s.incarnation = leasehold.incarnation(s.prepared_before));
+    'shapes', shapes,
+    'digest', digest);
 end $$;
 
 -- For each tag, its newest writer and those among "running": enough to tell if a given snapshot saw them all.

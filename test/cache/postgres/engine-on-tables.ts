@@ -26,6 +26,8 @@ export async function startEngine(url, tables, options = {}) {
 
   /** Caches an entry for each condition, runs `write`, and returns the names of those that are no longer cached. */
   async function evictedBy(name, conditions, write) {
+    // After the second, the shape check takes its shortcuts, which must miss nothing either.
+    await engine.sync();
     await engine.sync();
     const idOf = (label) => `${name} ${label}`;
     for (const [label, where] of Object.entries(conditions)) {

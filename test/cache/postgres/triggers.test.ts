@@ -180,6 +180,8 @@ describe('the shape check', () => {
     'alter table items add extra int default 1',
     'alter table items rename note to remark',
     'alter table items drop note',
+    'alter table items rename to former; create table items (id int)',
+    'alter schema public rename to former',
   ])('evicts after: %s', async (ddl) => {
     const { evictedBySql } = await withTables();
     expect(await evictedBySql(ddl)).toEqual(EVERYTHING);
