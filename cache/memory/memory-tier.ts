@@ -22,22 +22,30 @@ export interface Entry<Value = unknown> {
 
 const ENTRY_BYTES = 200;
 const TAG_BYTES = 60;
+/** How often a packed entry in use is made recent, in the time that it would take to become the oldest. */
+const RECENCY_STEPS = 4;
 
 /** Entries by key, bounded in number and in bytes, least recently used first out. */
 export class MemoryTier {
-  /** Rises when a packed entry may have gone stale without being removed. */
+  /**
+   * Rises when a packed entry may have gone stale without being removed. It also rises as entries come and go:
+   * a packer's hits do not make an entry recent, but its next check after a rise does.
+   */
   generation = 1;
   readonly #slots: LRUCache<string, number>;
   readonly #entries: (Entry | undefined)[] = [];
   readonly #freeSlots: number[] = [];
-  readonly #tags = new TagIndex<Entry>();
+  readonly #tags = new TagIndex<Entry>((entry) => entry.packer !== undefined);
+  readonly #maxEntries: number;
   readonly #maxBytes: number;
+  #turnover = 0;
   #sharedBytes = 0;
 
   constructor(bounds: { maxEntries: number; maxBytes: number }) {
+    this.#maxEntries = bounds.maxEntries;
     this.#maxBytes = bounds.maxBytes;
+    // Given `max`, lru-cache would allocate for all of it at once.
     this.#slots = new LRUCache({
-      max: bounds.maxEntries,
       maxSize: bounds.maxBytes,
       dispose: (slot) => this.#vacate(slot),
     });
@@ -53,7 +61,7 @@ export class MemoryTier {
 
   /** For a packer's hot path. The slot may hold a stale entry. */
   slotOf(key: string): number | undefined {
-    return this.#slots.get(key);
+    return this.#slots.peek(key);
   }
 
   get(key: string, databaseTime: number): Entry | undefined {
@@ -78,12 +86,19 @@ export class MemoryTier {
     if (size > this.#maxBytes / 4) return false;
 
     const entry: Entry = { key, value, validUntil, packer, tags: [] };
-    entry.tags = tags.map((tag) => this.#tags.hold(tag, entry, packer !== undefined));
+    entry.tags = tags.map((tag) => this.#tags.hold(tag, entry));
     const slot = this.#freeSlots.pop() ?? this.#entries.length;
     this.#entries[slot] = entry;
     packer?.pack(slot, value, validUntil);
     this.#slots.set(key, slot, { size });
-    while (this.#bytes > this.#maxBytes && this.#slots.pop() !== undefined);
+    while (this.#slots.size > this.#maxEntries || this.#bytes > this.#maxBytes) {
+      if (this.#slots.pop() === undefined) break;
+      this.#turnover++;
+    }
+    if (++this.#turnover > this.#slots.size / RECENCY_STEPS) {
+      this.#turnover = 0;
+      this.generation++;
+    }
     return true;
   }
 
@@ -99,9 +114,9 @@ export class MemoryTier {
   /** Entries that share a tag are only marked, and leave when next read or least recent. */
   evict(changed: readonly Tag[]): void {
     for (const tag of changed) {
-      const node = this.#tags.markChanged(tag);
-      if (node?.soleHolder) this.#slots.delete(node.soleHolder.key);
-      else if (node?.heldUnchecked) this.generation++;
+      const holder = this.#tags.markChanged(tag);
+      if (typeof holder === 'object') this.#slots.delete(holder.key);
+      else if (holder === 'several, some unchecked') this.generation++;
     }
   }
 
@@ -119,5 +134,5 @@ export class MemoryTier {
 }
 
 function isLive(entry: Entry, databaseTime: number): boolean {
-  return databaseTime < entry.validUntil && !entry.tags.some((node) => node.changed);
+  return databaseTime < entry.validUntil && !entry.tags.some((node) => node.heldBy === 'changed');
 }

@@ -1,55 +1,57 @@
 import { type Tag, type TagColumn, TagMap } from '../tags.ts';
 
+/** An unchecked holder is read without a look at its tags, so a change to one of them must be announced. */
+type Crowd = 'several' | 'several, some unchecked';
+
 /** One tag, shared by the entries that depend on it. It leaves the index with the last of them. */
 export interface TagNode<Holder> {
   readonly column: TagColumn<TagNode<Holder>>;
   readonly value: string;
   holders: number;
-  /** Known only while the tag has had no other holder. */
-  soleHolder: Holder | undefined;
-  changed: boolean;
-  /** Some holder is read without a look at its tags, so a change must be announced. */
-  heldUnchecked: boolean;
+  /** A holder is named only while the tag has had no other. */
+  heldBy: Holder | Crowd | 'changed';
 }
 
 /** Counts a tag's holders without listing them, so that a change costs the same for one holder or a million. */
-export class TagIndex<Holder> {
+export class TagIndex<Holder extends object> {
   size = 0;
   readonly #nodes = new TagMap<TagNode<Holder>>();
+  readonly #isUnchecked: (holder: Holder) => boolean;
 
-  hold(tag: Tag, holder: Holder, unchecked: boolean): TagNode<Holder> {
+  constructor(isUnchecked: (holder: Holder) => boolean) {
+    this.#isUnchecked = isUnchecked;
+  }
+
+  hold(tag: Tag, holder: Holder): TagNode<Holder> {
     const column = this.#nodes.columnOf(tag);
     let node = column.byValue.get(tag.value);
     if (!node) {
-      node = {
-        column,
-        value: tag.value,
-        holders: 0,
-        soleHolder: holder,
-        changed: false,
-        heldUnchecked: false,
-      };
+      node = { column, value: tag.value, holders: 0, heldBy: holder };
       column.byValue.set(tag.value, node);
       this.size++;
     }
-    if (node.soleHolder !== holder) node.soleHolder = undefined;
+    const { heldBy } = node;
+    if (heldBy !== holder && heldBy !== 'several, some unchecked') {
+      const someUnchecked =
+        this.#isUnchecked(holder) || (typeof heldBy === 'object' && this.#isUnchecked(heldBy));
+      node.heldBy = someUnchecked ? 'several, some unchecked' : 'several';
+    }
     node.holders++;
-    node.heldUnchecked ||= unchecked;
     return node;
   }
 
   release(node: TagNode<Holder>): void {
-    if (--node.holders === 0 && !node.changed) this.#remove(node);
+    if (--node.holders === 0 && node.heldBy !== 'changed') this.#remove(node);
   }
 
-  /** Marks the tag's present holders as stale. Later holders get a new node. */
-  markChanged(tag: Tag): TagNode<Holder> | undefined {
+  /** Marks the tag's present holders as stale, and returns who they were. Later holders get a new node. */
+  markChanged(tag: Tag): TagNode<Holder>['heldBy'] | undefined {
     const node = this.#nodes.get(tag);
-    if (node) {
-      node.changed = true;
-      this.#remove(node);
-    }
-    return node;
+    if (!node) return undefined;
+    const { heldBy } = node;
+    node.heldBy = 'changed';
+    this.#remove(node);
+    return heldBy;
   }
 
   #remove(node: TagNode<Holder>): void {

@@ -51,6 +51,19 @@ test('bytes are bounded, shared ones included, and an oversized entry is refused
   expect(memory.usage.entries).toBe(5);
 });
 
+test('a packer that checks again at each generation keeps its busy entry recent', () => {
+  const memory = new MemoryTier({ maxEntries: 100, maxBytes: 1e6 });
+  put(memory, 'busy', []);
+  let [checkedAt, checks] = [memory.generation, 0];
+  for (let n = 0; n < 10_000; n++) {
+    put(memory, `${n}`, []);
+    if (checkedAt !== memory.generation && memory.get('busy', 0))
+      [checkedAt, checks] = [memory.generation, checks + 1];
+  }
+  expect(memory.slotOf('busy')).toBeDefined();
+  expect(checks).toBeLessThan(1000);
+});
+
 test('an entry ends at its time', () => {
   const memory = new MemoryTier({ maxEntries: 10, maxBytes: 1e6 });
   put(memory, 'a', [], { validUntil: 100 });
