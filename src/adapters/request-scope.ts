@@ -1,12 +1,10 @@
 import type { EventEmitter } from 'node:events';
-import { messageOf } from '../../cache/errors.ts';
 import { detached } from '../../cache/support/detached.ts';
 import { getOrCreate } from '../../cache/support/maps.ts';
 import type { Core } from '../../repositories/core.ts';
 import { coreOf } from '../../repositories/core-access.ts';
 import type { Leasehold } from '../../repositories/leasehold.ts';
 import { override } from '../../repositories/orm/override.ts';
-import type { Scope } from '../../repositories/scopes/scope.ts';
 import type { ScopeHandle } from '../../repositories/scopes/scope-handle.ts';
 
 /** What Node's HTTP/1 and HTTP/2 requests have in common. */
@@ -15,11 +13,6 @@ export interface RawRequest extends EventEmitter {
 }
 
 export type ScopeMiddleware = (request: RawRequest, response: EventEmitter, next: () => void) => void;
-
-interface Opened {
-  readonly handle: ScopeHandle;
-  readonly scope: Scope;
-}
 
 const instances = new WeakMap<Leasehold, RequestScopes>();
 
@@ -32,7 +25,7 @@ export function scopeMiddleware(db: Leasehold): ScopeMiddleware {
 class RequestScopes {
   readonly #db: Leasehold;
   readonly #core: Core;
-  readonly #opened = new WeakMap<RawRequest, Opened>();
+  readonly #opened = new WeakMap<RawRequest, ScopeHandle>();
   /** The request to which a scope, or an EntityManager that was joined, belongs. */
   readonly #owners = new WeakMap<object, RawRequest>();
 
@@ -62,7 +55,7 @@ class RequestScopes {
   }
 
   #resume<T>(request: RawRequest, work: () => T): T {
-    return this.#ambientOwner() === request ? work() : this.#opened.get(request)!.handle.run(work);
+    return this.#ambientOwner() === request ? work() : this.#opened.get(request)!.run(work);
   }
 
   #open(request: RawRequest, response: EventEmitter): ScopeHandle {
@@ -73,28 +66,15 @@ class RequestScopes {
     const owner = this.#ambientOwner();
     const handle = owner === undefined || owner === request ? open() : detached(open);
     const scope = handle.run(() => scopes.current()!);
-    this.#opened.set(request, { handle, scope });
+    this.#opened.set(request, handle);
     this.#owners.set(scope, request);
     if (scope.borrowed) this.#owners.set(scope.em, request);
 
-    const end = (): void => this.#end({ handle, scope });
+    const { end } = handle;
     // The client may have left during earlier middleware, and then no event is still to come.
     if (request.socket.destroyed) end();
     else response.once('finish', end).once('close', end);
     return handle;
-  }
-
-  #end({ handle, scope }: Opened): void {
-    try {
-      handle.end();
-    } catch (error) {
-      // Comparing an entity runs its custom types, and a throw inside a response's event would end the process.
-      scope.end();
-      this.#core.engine.reporter.warn(
-        'UNSAVED_CHANGES',
-        `A request ended with an unsaved value that could not be read: ${messageOf(error)}`,
-      );
-    }
   }
 
   #ambientOwner(): RawRequest | undefined {
