@@ -12,7 +12,7 @@ import { totalOf } from './tally.ts';
 const EXPOSED_BY: Record<Safeguard, string> = {
   lease: 'catch-up-black-holed',
   'fill-fence': 'loads-overtaken',
-  'redis-check': 'loads-overtaken',
+  'redis-check': 'redeployed',
 };
 /** A race may need a second try on a slow machine. */
 const PROOF_TRIES = 8;
