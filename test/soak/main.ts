@@ -66,8 +66,8 @@ printRow([0, ...Object.values(samples[0])]);
 for (let sample = 1; sample <= SAMPLES; sample++) {
   const before = rounds;
   while (elapsed() < (sample * durationMs) / SAMPLES) {
-    await runRound(rounds++);
-    await sleep(Math.max(0, rounds * ROUND_MS - elapsed()));
+    // Lost time is not made up for, since a burst of writes would look like growth.
+    await Promise.all([runRound(rounds++), sleep(ROUND_MS)]);
   }
   roundsBySample.push(rounds - before);
   samples.push(await measure());

@@ -5,7 +5,7 @@ import { createPermissions, permissionEntities } from '../../src/permissions/ind
 
 const NAMES_PER_ROUND = 10;
 /** Rows are deleted this many rounds after they were made, so the tables themselves stay small. */
-const ROUNDS_KEPT = 1000;
+const ROUNDS_KEPT = 250;
 
 const Note = new EntitySchema({
   name: 'Note',
