@@ -33,7 +33,7 @@ export class Cluster {
   sqlProxy: FaultProxy;
   readonly services: ServiceProcess[] = [];
   readonly writes: Write[] = [];
-  /** Registers whose last acknowledged commit a failover undid. */
+  /** Acknowledged commits that failovers undid. */
   lostCommits = 0;
   ticketVersion = FIRST_VERSION;
   readonly #folder = mkdtempSync(join(tmpdir(), 'leasehold-chaos-'));
