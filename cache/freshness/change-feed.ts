@@ -1,7 +1,7 @@
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { closedError, messageOf } from '../errors.ts';
 import type { Query } from '../postgres/connections.ts';
-import { type CatchUp, readCatchUp } from '../postgres/journal.ts';
+import { type CatchUp, readCatchUp, whyIncomplete } from '../postgres/journal.ts';
 import type { Snapshot } from '../postgres/snapshot.ts';
 import { channels, type Reporter } from '../reporter.ts';
 import { type Deferred, deferred, ignore } from '../support/deferred.ts';
@@ -136,7 +136,7 @@ export class ChangeFeed {
 
   #apply(reply: CatchUp, asked: readonly WatchedTable[], sentAt: number): void {
     const { tables, reporter, onChange } = this.#options;
-    const reset = this.#reasonToReset(reply);
+    const reset = this.position && whyIncomplete(this.position, reply);
     const tags = [
       ...tables.reshape(asked, reply.shapes),
       ...(reset
@@ -155,16 +155,5 @@ export class ChangeFeed {
       const changed = [...new Set(tags.map(({ table }) => table))];
       channels.catchUp.publish({ database: reporter.database, durationMs: now() - sentAt, tables: changed });
     }
-  }
-
-  #reasonToReset(reply: CatchUp): string | undefined {
-    const { position } = this;
-    if (!position) return undefined;
-    if (reply.epoch !== position.epoch || reply.snapshot.xmax < position.snapshot.xmax) {
-      return 'the database restarted, failed over or was restored';
-    }
-    return position.snapshot.xmin < reply.horizon
-      ? "this process fell behind the journal's retention"
-      : undefined;
   }
 }

@@ -1,3 +1,4 @@
+import pg from 'pg';
 import { LeaseholdError } from '../errors.ts';
 import { type Query, queryJson } from './connections.ts';
 import { FORMAT } from './schema-sql.ts';
@@ -9,6 +10,14 @@ export interface ShapeRequest {
   readonly name: string;
   /** A table that still has this fingerprint is left out of the reply. */
   readonly fingerprint?: string | undefined;
+}
+
+interface CatchUpRequest {
+  readonly since?: Snapshot | undefined;
+  readonly relids?: readonly number[];
+  readonly shapes?: readonly ShapeRequest[] | undefined;
+  /** An earlier reply that found all of `shapes` unchanged, which makes checking them again cheaper. */
+  readonly unchangedIn?: CatchUp | undefined;
 }
 
 export interface CatchUp {
@@ -37,51 +46,60 @@ export function assertKnownFormat(format: number): void {
   );
 }
 
-function shapeArguments(tables: readonly ShapeRequest[]): unknown[] {
-  return [tables.map((t) => t.schema), tables.map((t) => t.name), tables.map((t) => t.fingerprint ?? null)];
+/** An array as SQL text. Calls are written out whole, so that they can be part of another statement. */
+function arrayLiteral(items: readonly (string | number | null | undefined)[] | undefined): string {
+  const spell = (item: string | number | null | undefined): string =>
+    typeof item === 'string' ? `"${item.replace(/["\\]/g, '\\$&')}"` : `${item ?? null}`;
+  return items ? pg.escapeLiteral(`{${items.map(spell).join()}}`) : 'null';
+}
+
+function shapeArguments(tables: readonly ShapeRequest[] | undefined): string {
+  return (['schema', 'name', 'fingerprint'] as const)
+    .map((field) => arrayLiteral(tables?.map((table) => table[field])))
+    .join();
 }
 
 export function readShapes(query: Query, tables: readonly ShapeRequest[]): Promise<ShapeRow[]> {
-  return queryJson(query, 'select leasehold.shapes($1, $2, $3)', shapeArguments(tables));
+  return queryJson(query, `select leasehold.shapes(${shapeArguments(tables)})`);
 }
 
-/** The journal rows that `since` could not see, for `relids` or else for all tables. */
-export async function readCatchUp(
-  query: Query,
-  request: {
-    since?: Snapshot | undefined;
-    relids?: number[];
-    shapes?: readonly ShapeRequest[] | undefined;
-    /** An earlier reply that found all of `shapes` unchanged, which makes checking them again cheaper. */
-    unchangedIn?: CatchUp | undefined;
-  },
-): Promise<CatchUp> {
-  const shapes = request.shapes ? shapeArguments(request.shapes) : [null, null, null];
-  const { unchangedIn } = request;
+/** An expression for the journal rows that `since` could not see, for `relids` or else for all tables. */
+export function catchUpSql({ since, relids, shapes, unchangedIn }: CatchUpRequest): string {
   const receipt = unchangedIn && [unchangedIn.epoch, unchangedIn.snapshot.text, unchangedIn.digest];
-  const read = async (): Promise<CatchUpJson> => {
-    const reply = await queryJson<CatchUpJson>(query, 'select leasehold.catch_up($1, $2, $3, $4, $5, $6)', [
-      request.since?.text,
-      request.relids,
-      ...shapes,
-      receipt,
-    ]);
-    assertKnownFormat(reply.format);
-    return reply;
-  };
+  const snapshot = since ? pg.escapeLiteral(since.text) : 'null';
+  return `leasehold.catch_up(${snapshot}, ${arrayLiteral(relids)}, ${shapeArguments(shapes)}, ${arrayLiteral(receipt)})`;
+}
 
-  let reply = await read();
-  if (reply.epoch === null) {
-    await query('set transaction isolation level read committed; select leasehold.begin_epoch()');
-    reply = await read();
-  }
-  if (reply.epoch === null) throw new Error('the database began another epoch during the catch-up');
+/** Undefined if the database's epoch has ended, and nobody has begun the next. */
+export function parseCatchUp(reply: CatchUpJson): CatchUp | undefined {
+  assertKnownFormat(reply.format);
+  if (reply.epoch === null) return undefined;
   return {
     ...reply,
     epoch: reply.epoch,
     horizon: BigInt(reply.horizon),
     snapshot: new Snapshot(reply.snapshot),
   };
+}
+
+export async function readCatchUp(query: Query, request: CatchUpRequest): Promise<CatchUp> {
+  const read = async (): Promise<CatchUp | undefined> =>
+    parseCatchUp(await queryJson(query, `select ${catchUpSql(request)}`));
+  let reply = await read();
+  if (!reply) {
+    await query('set transaction isolation level read committed; select leasehold.begin_epoch()');
+    reply = await read();
+  }
+  if (!reply) throw new Error('the database began another epoch during the catch-up');
+  return reply;
+}
+
+/** Why `reply` may lack changes made since `last`, if it may. */
+export function whyIncomplete(last: Pick<CatchUp, 'epoch' | 'snapshot'>, reply: CatchUp): string | undefined {
+  if (reply.epoch !== last.epoch || reply.snapshot.xmax < last.snapshot.xmax) {
+    return 'the database restarted, failed over or was restored';
+  }
+  return last.snapshot.xmin < reply.horizon ? "this process fell behind the journal's retention" : undefined;
 }
 
 export interface Writers {

@@ -275,12 +275,15 @@ const epochs = `
 -- Differs after a restart, a failover, a restore and a clone. A crash empties the unlogged state itself.
 -- A prepared transaction outlives a crash and its journal rows do not, so its end counts as well.
 create or replace function leasehold.incarnation(prepared_before xid8[] default '{}') returns text
-language plpgsql stable ${INDEXED} as $$
+language plpgsql stable as $$
+declare
+  ended int := 0;
 begin
-  return concat_ws(' ', extract(epoch from pg_postmaster_start_time()),
-    (select count(*) from unnest(prepared_before) x where pg_visible_in_snapshot(x, pg_current_snapshot())),
-    (select oid from pg_database where datname = current_database()),
-    (select relfilenode from pg_class where oid = 'leasehold.journal'::regclass));
+  if cardinality(prepared_before) > 0 then
+    select count(*) into ended from unnest(prepared_before) x where pg_visible_in_snapshot(x, pg_current_snapshot());
+  end if;
+  -- The path holds the ids of the database and of the journal's storage.
+  return concat_ws(' ', extract(epoch from pg_postmaster_start_time()), pg_relation_filepath('leasehold.journal'), ended);
 end $$;
 
 create or replace function leasehold.begin_epoch() returns void language plpgsql ${AS_OWNER} as $$
@@ -332,8 +335,6 @@ declare
   digest text;
   shapes json := '[]';
 begin
-  select epoch::text, horizon into state from leasehold.state where incarnation = leasehold.incarnation(prepared_before);
-
   -- An equal snapshot means that no transaction has ended since, so that there is nothing to read.
   if since::text <> seen then
     were_running := array(select pg_snapshot_xip(since));
@@ -356,6 +357,9 @@ begin
       select relid, tag from unseen where relid in (select relid from sized where fits)
       union all select relid, unnest('{"",*}'::text[]) from sized where not fits) kept;
   end if;
+
+  -- After the journal is read: a TRUNCATE that emptied it meanwhile, even for this snapshot, shows by now.
+  select epoch::text, horizon into state from leasehold.state where incarnation = leasehold.incarnation(prepared_before);
 
   if names is not null then
     digest := case when receipt[1] = state.epoch and receipt[2] = seen then receipt[3] else leasehold.catalog_digest(relids) end;
