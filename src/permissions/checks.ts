@@ -62,16 +62,36 @@ export class Checks {
 
   can(userId: unknown, permission: string, options?: CheckOptions): Promise<boolean> {
     const tenant = options?.tenant ?? null;
+    const consistency = options?.consistency ?? 'bounded';
     const user = typeof userId === 'string' ? userId : idText(userId);
     // A malformed id needs no test here: it was never stored, so it misses.
     const isRoutine =
       user !== undefined &&
       isCheckable(permission) &&
       (tenant === null || (typeof tenant === 'string' && idText(tenant) !== undefined)) &&
-      (options?.consistency ?? 'bounded') === 'bounded' &&
       (this.#tracker.openCount === 0 || !this.#tracker.find());
-    const allowed = isRoutine ? this.#fromMemory(user, permission, tenant) : undefined;
+    if (isRoutine && consistency === 'strict') return this.#canStrictly(user, permission, tenant);
+    const allowed =
+      isRoutine && consistency === 'bounded' ? this.#fromMemory(user, permission, tenant) : undefined;
     if (allowed !== undefined) return allowed ? YES : NO;
+    return this.#canInFull(userId, permission, options);
+  }
+
+  async #canStrictly(user: string, permission: string, tenant: string | null): Promise<boolean> {
+    if (this.#engine.closed || idText(user) === undefined)
+      return this.#canInFull(user, permission, { tenant });
+    const startedAt = now();
+    const isProven = await this.#engine.freshness.proveStrict();
+    const allowed = isProven ? this.#fromMemory(user, permission, tenant) : undefined;
+    if (allowed !== undefined) return allowed;
+    const grants = isProven
+      ? this.#cache.read(user, user, 'bounded', startedAt)
+      : this.#cache.bypass(user, user, 'unproven', startedAt);
+    return this.#packed.checker(await grants, tenant)(permission);
+  }
+
+  /** Apart from `can`, where the closure would cost every hit an allocation. */
+  #canInFull(userId: unknown, permission: string, options: CheckOptions | undefined): Promise<boolean> {
     return this.for(userId, options).then((grants) => grants.can(permission));
   }
 

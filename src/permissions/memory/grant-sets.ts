@@ -1,6 +1,7 @@
 import type { MemoryTier } from '../../../cache/memory/memory-tier.ts';
 import { decodeSet, isWildcard, namesMatching } from '../grants.ts';
 import { NameTable, NO_ID } from './name-table.ts';
+import { buildVerdictTable, verdictIn } from './verdict-table.ts';
 
 interface GrantSet {
   readonly text: string;
@@ -15,13 +16,11 @@ interface GrantSet {
 const NAME_BYTES = 100;
 const SET_BYTES = 600;
 const NO_TABLE = new Int32Array(1);
-/** Fibonacci hashing: consecutive ids land far apart. */
-const SPREAD = 0x9e3779b1 | 0;
 
-/** The sets that cached users hold, each compiled once into a hash table from name id to verdict. */
+/** The sets that cached users hold, each compiled once into a table from name id to verdict. */
 export class GrantSets {
   readonly #byText = new Map<string, GrantSet>();
-  /** By set id. A cell is `(name id + 1) << 2 | verdict`, and zero where empty. */
+  /** By set id. */
   readonly #tables: Int32Array[] = [];
   readonly #freeIds: number[] = [];
   readonly #names = new NameTable();
@@ -60,12 +59,7 @@ export class GrantSets {
   }
 
   verdict(setId: number, nameId: number): number {
-    const table = this.#tables[setId]!;
-    const mask = table.length - 1;
-    for (let at = firstCell(nameId) & mask; ; at = (at + 1) & mask) {
-      const cell = table[at]!;
-      if (cell === 0 || cell >>> 2 === nameId + 1) return cell & 3;
-    }
+    return verdictIn(this.#tables[setId]!, nameId);
   }
 
   verdictWithWildcards(setId: number, nameId: number): number {
@@ -87,8 +81,7 @@ export class GrantSets {
 
   #compile(text: string): GrantSet {
     const verdicts = decodeSet(text);
-    // At most a quarter full, so that most look-ups end at their first cell.
-    const table = new Int32Array(2 ** Math.ceil(Math.log2(4 * verdicts.size + 1)));
+    const byId = new Map<number, number>();
     const held = new Map<string, number>();
     for (const [name, verdict] of verdicts) {
       let id = NO_ID;
@@ -98,10 +91,9 @@ export class GrantSets {
         held.set(match, id);
         this.#widerName[id] = wider;
       }
-      let at = firstCell(id) & (table.length - 1);
-      while (table[at] !== 0) at = (at + 1) & (table.length - 1);
-      table[at] = ((id + 1) << 2) | verdict;
+      byId.set(id, verdict);
     }
+    const table = buildVerdictTable(byId);
 
     const set: GrantSet = {
       text,
@@ -116,8 +108,4 @@ export class GrantSets {
     this.#memory.reserve(set.bytes);
     return set;
   }
-}
-
-function firstCell(nameId: number): number {
-  return Math.imul(nameId, SPREAD) >>> 8;
 }

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { createPermissions } from '../../../src/permissions/index.ts';
-import { policySql } from '../../../src/permissions/rbac/policy.ts';
+import { policySql } from '../../../src/permissions/rbac/policy-sql.ts';
 import { connect } from '../../support/database.ts';
 import { codeOf, untilBlocked, withPolicy } from './support.ts';
 

@@ -1,0 +1,55 @@
+import pg from 'pg';
+import type { Query, TextRow } from '../../../cache/postgres/connections.ts';
+
+const UNEXPIRED = '(expires_at is null or expires_at > statement_timestamp())';
+const ENDS_AT = 'extract(epoch from expires_at) * 1000';
+// Any effect but 'allow' denies.
+const ITEM = "case effect when 'allow' then '+' else '-' end || permission";
+const ASSIGNMENTS = `rbac.user_roles where user_id = u.id and ${UNEXPIRED} order by role, tenant`;
+
+function askedUsers(users: readonly string[]): string {
+  const ids = `array(select json_array_elements_text(${pg.escapeLiteral(JSON.stringify(users))}))`;
+  return `(select id, disabled from rbac.users where id = any (${ids}) limit ${users.length})`;
+}
+
+function userRows(source: string): string {
+  return `
+    select 'user' as kind, id as name, null as grants, json_build_object(
+      'disabled', disabled,
+      'roles', array(select json_build_array(role, tenant, ${ENDS_AT}) from ${ASSIGNMENTS}),
+      'direct', array(
+        select json_build_array(array_agg(${ITEM} order by permission collate "C", effect), tenant, ${ENDS_AT})
+        from rbac.user_permissions where user_id = u.id and ${UNEXPIRED} group by tenant, expires_at order by tenant, expires_at)
+      )::text as detail
+    from ${source} u`;
+}
+
+/** A row for each user who exists. */
+export function usersSql(users: readonly string[]): string {
+  return userRows(askedUsers(users));
+}
+
+/**
+ * One statement, and so one state: a row for each user who exists, and one for each role that they reach.
+ * The arrays hide row counts from the planner, which would expect 100,000 roles and spend seconds on JIT
+ * compilation in a caller's transaction, where the setting is not ours to change.
+ */
+export function policySql(users: readonly string[]): string {
+  return `
+    with recursive asked as ${askedUsers(users)}, reached(role) as (
+      select role from asked u, unnest(array(select role from ${ASSIGNMENTS})) role
+      union select parent from reached, unnest(array(select parent from rbac.role_parents p where p.role = reached.role)) parent
+    )
+    ${userRows('asked')}
+    union all
+    select 'role', role,
+      array_to_json(array(select ${ITEM} from rbac.role_permissions g where g.role = reached.role order by permission, effect))::text,
+      array_to_json(array(select parent from rbac.role_parents p where p.role = reached.role order by parent))::text
+    from unnest(array(table reached)) as reached(role)`;
+}
+
+/** Runs one of those on Leasehold's own connections. */
+export function readRows(query: Query, sql: string, timeoutMs: number): Promise<TextRow[]> {
+  // However large the batch, compiling it would take far longer than running it.
+  return query(`set local jit = off; set local statement_timeout = ${timeoutMs}; ${sql}`);
+}
