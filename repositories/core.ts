@@ -8,6 +8,7 @@ import { now, until } from '../cache/support/time.ts';
 import { Catalog, type WatchItem } from './orm/catalog.ts';
 import { connectionSettingsOf, poolOf } from './orm/connection-settings.ts';
 import { tapConnections } from './orm/connection-tap.ts';
+import { override } from './orm/override.ts';
 import { abandonable, guardPool } from './orm/pool-guard.ts';
 import { readSessionShape } from './orm/session-shape.ts';
 import { claimContextName } from './scopes/context-names.ts';
@@ -26,6 +27,7 @@ export class Core {
   /** Differs between two processes whose connections would get different values from the same SQL. */
   readonly sessionShape: string;
   readonly #undos: (() => void)[];
+  #filtersAdded = 0;
   #closing: Promise<void> | undefined;
 
   private constructor(
@@ -42,7 +44,14 @@ export class Core {
     this.scopes = new Scopes(em, engine.reporter);
     this.tracker = new TransactionTracker(engine, this.scopes, wasBusy);
     this.transactions = new Transactions(this.scopes, this.tracker, engine.reporter);
-    this.#undos = [releaseName, tapConnections(em, routeStatements(this.scopes, this.tracker))];
+    this.#undos = [
+      releaseName,
+      tapConnections(em, routeStatements(this.scopes, this.tracker)),
+      override(em, 'addFilter', (addFilter) => (filter) => {
+        this.#filtersAdded++;
+        addFilter(filter);
+      }),
+    ];
   }
 
   static start(em: EntityManager, settings: CacheSettings, watch: readonly WatchItem[]): Promise<Core> {
@@ -74,6 +83,11 @@ export class Core {
     return detached(async () =>
       this.engine.watch(await this.withinTimeout(this.catalog.resolve(items)), prerequisites),
     );
+  }
+
+  /** Rises when the root EntityManager gains a filter or a subscriber. It never loses one. */
+  rootInputs(): number {
+    return this.#filtersAdded + this.scopes.root.getEventManager().getSubscribers().size;
   }
 
   /** Runs a loader on a fresh fork that reads the primary and sees nothing of any caller. */

@@ -20,6 +20,7 @@ export interface Entry<Value = unknown> {
   tags: readonly TagNode<Entry>[];
 }
 
+const VACATED: Entry['tags'] = [];
 const ENTRY_BYTES = 200;
 const TAG_BYTES = 60;
 /** How often a packed entry in use is made recent, in the time that it would take to become the oldest. */
@@ -71,6 +72,11 @@ export class MemoryTier {
     if (isLive(entry, databaseTime)) return entry;
     this.#slots.delete(key);
     return undefined;
+  }
+
+  /** Whether an entry that `get` once gave is still here, and live. */
+  holds(entry: Entry, databaseTime: number): boolean {
+    return entry.tags !== VACATED && isLive(entry, databaseTime);
   }
 
   /** Visits live entries without making them recent. Entries may come and go between steps. */
@@ -128,6 +134,7 @@ export class MemoryTier {
     const entry = this.#entries[slot]!;
     entry.packer?.unpack(slot, entry.value);
     for (const node of entry.tags) this.#tags.release(node);
+    entry.tags = VACATED;
     this.#entries[slot] = undefined;
     this.#freeSlots.push(slot);
   }

@@ -33,7 +33,7 @@ export class EntityReader {
     this.#core = core;
     this.meta = meta;
     this.statements = new StatementCache(core, `repository:${meta.className}`);
-    this.#shortcut = KeyShortcut.for(core.scopes.root, meta, this.statements);
+    this.#shortcut = KeyShortcut.for(core, meta, this.statements);
   }
 
   /** Returns managed entities: in the caller's scope, or else in a short one of its own. */
@@ -61,10 +61,10 @@ export class EntityReader {
     where: unknown,
     given: AnyReadOptions,
     served?: RepositoryRead['served'],
+    startedAt: number = now(),
   ): Promise<unknown> {
     const { engine } = this.#core;
     if (engine.closed) throw closedError();
-    const startedAt = now();
     const { consistency: asked, ...options } = given;
     const consistency = checkConsistency(asked);
     const run = (): Promise<unknown> =>

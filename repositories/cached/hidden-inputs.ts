@@ -8,7 +8,8 @@ import type { Meta, Property } from '../orm/types.ts';
  * arguments could shape the SQL, and these functions look for everything else that could.
  */
 
-const UNFILTERED = { $and: [] };
+/** applyFilters returns this very object only if no filter is active, not even one that gives no condition. */
+const UNFILTERED = {};
 
 /** The entities that a read can join: those of the relations that `follows` picks, and their direct references. */
 export function involvedEntities(
@@ -43,11 +44,15 @@ export function hasComputedSql(meta: Meta): boolean {
 }
 
 /** A hook can change what is hydrated from the same rows, and a fork can have subscribers of its own. */
-export function hasLoadHooks(em: EntityManager, involved: readonly Meta[]): boolean {
+function hasLoadHooks(em: EntityManager, involved: readonly Meta[]): boolean {
   const events = em.getEventManager();
   return involved.some(
     (meta) => events.hasListeners(EventType.onLoad, meta) || events.hasListeners(EventType.onInit, meta),
   );
+}
+
+export async function hasNoHiddenInputs(em: EntityManager, involved: readonly Meta[]): Promise<boolean> {
+  return !hasLoadHooks(em, involved) && isUnfiltered(em, involved);
 }
 
 export function signalOf(em: EntityManager): AbortSignal | undefined {
@@ -55,14 +60,10 @@ export function signalOf(em: EntityManager): AbortSignal | undefined {
 }
 
 /** Asks the ORM, because filters added at run time are private to each EntityManager. */
-export async function isUnfiltered(
-  em: EntityManager,
-  involved: readonly Meta[],
-  options: object,
-): Promise<boolean> {
+export async function isUnfiltered(em: EntityManager, involved: readonly Meta[]): Promise<boolean> {
   try {
     for (const meta of involved) {
-      if ((await em.applyFilters(meta.class, UNFILTERED, {}, 'read', options)) !== UNFILTERED) return false;
+      if ((await em.applyFilters(meta.class, UNFILTERED, {}, 'read', {})) !== UNFILTERED) return false;
     }
     return true;
   } catch {

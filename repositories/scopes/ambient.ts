@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import { Configuration, RequestContext, TransactionContext } from '@mikro-orm/core';
 import { type EntityManager, PostgreSqlDriver } from '@mikro-orm/postgresql';
 import type { Scope } from './scope.ts';
@@ -77,9 +77,12 @@ export class Ambient {
     const map = new ContextMap(name, scope, contextsWithout(outer, name));
     // An ambient transaction outranks a RequestContext, so only another TransactionContext gets out of it.
     const mustPin = this.#hasOwnContext || TransactionContext.getEntityManager(name) !== undefined;
-    return RequestContext.create([], () => {
+    // Leaving a resource restores both contexts at once. Two calls of run() would copy the whole context four times.
+    return new AsyncResource('leasehold:scope').runInAsyncScope(() => {
+      RequestContext.enter([]);
       (RequestContext.currentRequestContext() as { map: unknown }).map = map;
-      return frames.run(frame, mustPin ? () => pin(scope.em, work) : work);
+      frames.enterWith(frame);
+      return mustPin ? pin(scope.em, work) : work();
     });
   }
 }

@@ -20,6 +20,7 @@ export function changedProperties(em: EntityManager, entity: object): string[] {
   const comparator = em.getComparator();
   const current = comparator.prepareEntity(entity) as Fields;
   const diff = comparator.diffEntities(meta.class, (original ?? {}) as never, current as never) as Fields;
+  if (relations.length === 0 && !Utils.hasObjectKeys(diff)) return [];
   // A reference knows its key and its class without being loaded.
   const isEdit = (name: string): boolean =>
     initialized ||

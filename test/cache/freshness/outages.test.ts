@@ -2,6 +2,7 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { PostgresServer } from '../../../scripts/postgres-server.ts';
+import { RbacRole, RbacUser } from '../../../src/permissions/index.ts';
 import { connect, createDatabase } from '../../support/database.ts';
 import { FaultProxy } from '../../support/fault-proxy.ts';
 import { NEVER_MS, outlast, withFaultyService } from '../../support/faulty-service.ts';
@@ -27,17 +28,26 @@ test('a deaf listener costs lag and nothing else: the heartbeat evicts, and hits
 });
 
 test('a cut-off read rejects before a timer of timeoutMs that was set with it fires', async () => {
-  const { db, proxy, adaMayEdit } = await withFaultyService({ maxStalenessMs: 100, timeoutMs: 3000 });
+  const { db, proxy, adaMayEdit } = await withFaultyService({ maxStalenessMs: NEVER_MS, timeoutMs: 3000 });
+  const users = db.repository(RbacUser);
+  const reads = [
+    adaMayEdit,
+    (options) => users.findOne('ada', options),
+    (options) => db.repository(RbacRole).plain.find({}, { ...options }),
+  ];
+  for (const read of reads) await read();
   proxy.fail('black-hole');
-  await outlast(100);
-  const outcomes = [adaMayEdit(), adaMayEdit({ consistency: 'strict' }), db.sync()].map((read) =>
-    read.catch(({ code }) => code),
-  );
+  // Each strict read first waits a second for a catch-up, which must count against its time.
+  const pending = [
+    db.sync(),
+    ...reads.flatMap((read) => [read({ consistency: 'strict' }), read({ consistency: 'bypass' })]),
+  ];
+  const outcomes = Promise.all(pending.map((read) => read.catch(({ code }) => code)));
   // Timers fire in order however slow the machine is; the extra turn lets those that are due together finish.
   const tooLate = outlast(3000)
     .then(() => outlast(100))
     .then(() => 'too late');
-  expect(await Promise.race([Promise.all(outcomes), tooLate])).toEqual(Array(3).fill('UNAVAILABLE'));
+  expect(await Promise.race([outcomes, tooLate])).toEqual(pending.map(() => 'UNAVAILABLE'));
 });
 
 test.each(['cut', 'black-hole'])(
