@@ -55,48 +55,43 @@ end $$;
 -- USAGE on the schema is the one right that admits a reader.
 grant select on leasehold.journal, leasehold.state to public;`;
 
-const capture = `
--- Arguments: 'notify' or 'quiet', then the keys. Runs as its owner, since a writer may have no rights here.
--- concat() spells values with output functions alone; a cast could run another role's code as that owner.
-create or replace function leasehold.capture() returns trigger language plpgsql ${AS_OWNER} as $$
+/**
+ * A trigger function's body, for format(): %1$s is a row's tags from its columns, %2$s from OLD and %3$s from NEW.
+ * The trigger's first argument is 'notify' or 'quiet'. The rest are the keys, for readers of the catalog.
+ */
+const CAPTURE_BODY = `
+#variable_conflict use_column
 declare
-  row_tags text := 'array[''''::text';
-  row_source text;
-  tags text[];
+  tags text[] := '{"",*}';
   counter text;
-  row_count int;
+  row_count int := 0;
 begin
-  if tg_level = 'ROW' then
-    counter := 'leasehold.rows_' || tg_relid;
-    row_count := coalesce(nullif(current_setting(counter, true), ''), '0')::int + 1;
-    counter := set_config(counter, row_count::text, true);
-  end if;
-
-  if tg_op = 'TRUNCATE' or row_count > ${MAX_TAGGED_ROWS} then
-    tags := '{"",*}';
-  else
-    for i in 1 .. tg_nargs - 1 loop
-      row_tags := row_tags || format(', concat(%L, "%s")', tg_argv[i] || '=',
-        replace(replace(tg_argv[i], '"', '""'), ',', '", '','', "'));
-    end loop;
-    row_source := concat_ws(' union all ',
-      case when tg_op <> 'INSERT' then format('select %s] from %s', row_tags,
-        case tg_level when 'ROW' then '(select ($1).*) r' else 'old_rows' end) end,
-      case when tg_op <> 'DELETE' then format('select %s] from %s', row_tags,
-        case tg_level when 'ROW' then '(select ($2).*) r' else 'new_rows' end) end);
-    row_count := ${MAX_TAGGED_ROWS} * case tg_op when 'UPDATE' then 2 else 1 end;
-    begin
-      execute format('select array_agg(t) from (%s limit %s) r(t)', row_source, row_count + 1)
-        into tags using old, new;
-    exception when undefined_column or insufficient_privilege then
-      -- A migration renamed or dropped a key column. The write must still succeed, and be seen.
-      tags := '{"",*}';
-    end;
-    if tags is null then
-      return null;
-    elsif array_length(tags, 1) > row_count then
-      tags := '{"",*}';
+  begin
+    if tg_level = 'ROW' then
+      counter := 'leasehold.rows_' || tg_relid;
+      row_count := coalesce(nullif(current_setting(counter, true), ''), '0')::int + 1;
+      counter := set_config(counter, row_count::text, true);
+      if row_count <= ${MAX_TAGGED_ROWS} then
+        tags := case when tg_op <> 'INSERT' then %2$s end || case when tg_op <> 'DELETE' then %3$s end;
+      end if;
+    elsif tg_op = 'INSERT' then
+      tags := array(select %1$s from new_rows limit ${MAX_TAGGED_ROWS + 1});
+      row_count := array_length(tags, 1);
+    elsif tg_op = 'DELETE' then
+      tags := array(select %1$s from old_rows limit ${MAX_TAGGED_ROWS + 1});
+      row_count := array_length(tags, 1);
+    elsif tg_op = 'UPDATE' then
+      tags := array(select %1$s from old_rows union all select %1$s from new_rows limit ${2 * MAX_TAGGED_ROWS + 2});
+      row_count := array_length(tags, 1) / 2;
     end if;
+  exception when others then
+    -- A migration renamed, retyped or dropped a key column. The write must still succeed, and be seen.
+    row_count := ${MAX_TAGGED_ROWS + 1};
+  end;
+  if row_count is null then
+    return null;
+  elsif row_count > ${MAX_TAGGED_ROWS} then
+    tags := '{"",*}';
   end if;
 
   insert into leasehold.journal
@@ -106,6 +101,36 @@ begin
     notify ${DOORBELL_CHANNEL};
   end if;
   return null;
+end`;
+
+const capture = `
+-- Each list of keys gets a function of its own, because planning dynamic SQL would triple a trigger's cost.
+-- It runs as the schema's owner, since a writer may have no rights here. concat() spells values with output
+-- functions alone; a cast could run another role's code as that owner.
+create or replace function leasehold.capture_function(keys text[]) returns regproc language plpgsql ${AS_OWNER} as $$
+declare
+  name constant text := 'leasehold.capture_' || left(encode(sha224(textsend(keys::text)), 'hex'), 24);
+  tags text[];
+begin
+  if to_regproc(name) is null then
+    tags := array(
+      select concat('array[''''::text', (
+        select string_agg(format(', concat(%L, %s)', key || '=', (
+          select string_agg(source || quote_ident(part), ', '','', ' order by n)
+          from string_to_table(key, ',') with ordinality parts(part, n))), '')
+        from unnest(keys) key), ']')
+      from unnest('{"",old.,new.}'::text[]) with ordinality sources(source, n) order by n);
+    execute format('create function %s() returns trigger language plpgsql ${AS_OWNER} as %L',
+      name, format($body$${CAPTURE_BODY}$body$, variadic tags));
+    execute format('grant execute on function %s to public', name);
+  end if;
+  return name::regproc;
+end $$;
+
+create or replace function leasehold.capture_functions() returns oid[] language plpgsql stable ${INDEXED} as $$
+begin
+  return array(select oid from pg_proc
+    where proname like 'capture%' and pronamespace = 'leasehold'::regnamespace and prorettype = 'trigger'::regtype);
 end $$;`;
 
 const shapes = `
@@ -153,7 +178,7 @@ end $$;
 create or replace function leasehold.shapes(schemas text[], names text[], known text[]) returns json
 language plpgsql stable ${INDEXED} as $$
 declare
-  capture constant oid := 'leasehold.capture()'::regprocedure;
+  ours constant oid[] := leasehold.capture_functions();
   changed json[] := '{}';
   root oid;
   has_heirs boolean;
@@ -169,7 +194,7 @@ begin
     select encode(sha224(textsend(concat(
       array(
         select concat_ws(' ', c.oid, c.xmin, c.relfilenode,
-          array(select t.xmin from pg_trigger t where t.tgrelid = c.oid and t.tgfoid = capture order by t.tgname),
+          array(select t.xmin from pg_trigger t where t.tgrelid = c.oid and t.tgfoid = any (ours) order by t.tgname),
           array(select h.xmin from pg_inherits h where h.inhrelid = c.oid order by h.inhseqno))
         from unnest(family) f(relid), lateral (select oid, xmin, relfilenode from pg_class where oid = f.relid offset 0) c),
       array(
@@ -202,7 +227,7 @@ begin
             select json_build_object(
               'type', t.tgtype, 'enabled', t.tgenabled, 'arguments', leasehold.trigger_arguments(t.tgargs))
             from pg_trigger t
-            where t.tgrelid = c.oid and t.tgfoid = capture and t.tgqual is null and t.tgattr::text = ''))
+            where t.tgrelid = c.oid and t.tgfoid = any (ours) and t.tgqual is null and t.tgattr::text = ''))
         from pg_class c where c.oid = any (family)));
   end loop;
   return array_to_json(changed);
@@ -216,7 +241,9 @@ declare
   family constant oid[] := leasehold.family(target);
   member record;
   wanted record;
-  arguments text;
+  rings boolean;
+  all_keys text[];
+  invocation text;
 begin
   ${TAKE_INSTALL_LOCK.replace('select', 'perform')};
   for member in
@@ -226,18 +253,19 @@ begin
       'leasehold_row_' || left(encode(sha224(textsend(c.relname)), 'hex'), 8) as row_trigger
     from pg_class c where c.oid = any (family) order by c.oid <> target, c.oid
   loop
-    select concat_ws(', ',
-        quote_literal(case when notify or bool_or(n = 1 and argument = 'notify') then 'notify' else 'quiet' end),
-        string_agg(distinct quote_literal(argument), ', ') filter (where n > 1))
-      into arguments
+    select notify or bool_or(n = 1 and argument = 'notify'), coalesce(array_agg(distinct argument) filter (where n > 1), '{}')
+      into rings, all_keys
       from (
         select a.argument, a.n
           from pg_trigger t, unnest(leasehold.trigger_arguments(t.tgargs)) with ordinality a(argument, n)
-          where t.tgrelid = member.oid and t.tgfoid = 'leasehold.capture()'::regprocedure
+          where t.tgrelid = member.oid and t.tgfoid = any (leasehold.capture_functions())
         union all select unnest(keys), 2
       ) known
       where n = 1 or string_to_array(argument, ',') <@
         array(select attname::text collate "default" from pg_attribute where attrelid = member.oid);
+    invocation := format('%s(%s)', leasehold.capture_function(all_keys), (
+      select string_agg(quote_literal(argument), ', ')
+      from unnest(array[case when rings then 'notify' else 'quiet' end] || all_keys) argument));
 
     -- Statement triggers are cheapest, but miss writes through a parent, writes straight to a partition,
     -- and logical replication's apply. Row triggers cover those.
@@ -251,8 +279,8 @@ begin
         (member.row_trigger, 'insert or update or delete', 'for each row', 'always', member.by_row and not member.gets_clone)
       ) triggers(name, events, level, mode, needed) where needed
     loop
-      execute format('create or replace trigger %I after %s on %s %s execute function leasehold.capture(%s)',
-        wanted.name, wanted.events, member.name, wanted.level, arguments);
+      execute format('create or replace trigger %I after %s on %s %s execute function %s',
+        wanted.name, wanted.events, member.name, wanted.level, invocation);
       execute format('alter table %s enable %s trigger %I', member.name, wanted.mode, wanted.name);
     end loop;
   end loop;
@@ -265,7 +293,7 @@ declare
 begin
   for ours in
     select tgname, tgrelid::regclass as name from pg_trigger
-    where tgrelid = any (leasehold.family(target)) and tgfoid = 'leasehold.capture()'::regprocedure and tgparentid = 0
+    where tgrelid = any (leasehold.family(target)) and tgfoid = any (leasehold.capture_functions()) and tgparentid = 0
   loop
     execute format('drop trigger %I on %s', ours.tgname, ours.name);
   end loop;

@@ -12,6 +12,10 @@ export const OUR_FUNCTIONS: readonly string[] = namesAfter(
 );
 export const OUR_TABLES: readonly string[] = namesAfter(/create (?:unlogged )?table leasehold\.(\w+)/g);
 
+/** The oids of the trigger functions, which are made as tables are watched. It works without our other functions. */
+export const TRIGGER_FUNCTIONS = `(select oid from pg_proc
+  where pronamespace = to_regnamespace('leasehold') and proname ~ '^capture_[0-9a-f]{24}$')`;
+
 /** A starting service looks only for the schema's format. This finds a part that was dropped since. */
 export const wholeSchema: Requirement = {
   async inspect(query) {

@@ -1,6 +1,7 @@
 import { type Query, queryJson } from '../../cache/postgres/connections.ts';
 import { type Requirement, type TableRequest, triggersOn, watchSql } from '../../cache/postgres/install.ts';
 import { idOf } from './table-option.ts';
+import { TRIGGER_FUNCTIONS } from './schema-objects.ts';
 
 export interface TriggeredTable extends TableRequest {
   /** Keys in its triggers whose columns have been renamed or dropped. */
@@ -18,7 +19,7 @@ interface Row {
 export async function triggeredTables(query: Query): Promise<TriggeredTable[]> {
   const rows = await queryJson<Row[] | null>(
     query,
-    `with ours as (select tgrelid, tgargs from pg_trigger where tgfoid = to_regprocedure('leasehold.capture()'))
+    `with ours as (select tgrelid, tgargs from pg_trigger where tgfoid in ${TRIGGER_FUNCTIONS})
      select json_agg(json_build_object(
          'schema', n.nspname, 'name', c.relname,
          'columns', array(select attname from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped),

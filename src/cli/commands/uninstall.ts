@@ -6,7 +6,7 @@ import type { Options } from '../arguments.ts';
 import { isInstalled, withDatabase } from '../database.ts';
 import { EXIT, type ExitCode } from '../exit-codes.ts';
 import type { Output } from '../output.ts';
-import { OUR_FUNCTIONS, OUR_TABLES } from '../schema-objects.ts';
+import { OUR_FUNCTIONS, OUR_TABLES, TRIGGER_FUNCTIONS } from '../schema-objects.ts';
 import { idOf } from '../table-option.ts';
 import { triggeredTables } from '../triggered-tables.ts';
 
@@ -14,6 +14,14 @@ const inOurSchema = (names: readonly string[]): string => names.map((name) => `l
 
 // Never CASCADE: it would take along whatever the user has built on these.
 const DROP_SCHEMA_SQL = `
+  do $$
+  declare
+    made regprocedure;
+  begin
+    for made in ${TRIGGER_FUNCTIONS} loop
+      execute format('drop function %s', made);
+    end loop;
+  end $$;
   drop function if exists ${inOurSchema(OUR_FUNCTIONS)};
   drop table if exists ${inOurSchema(OUR_TABLES)};
   drop schema leasehold`;
@@ -76,7 +84,7 @@ async function unwatch(query: Query, table: string): Promise<boolean> {
     queryJson(
       query,
       `select to_json(exists (select from pg_trigger
-         where tgrelid = any (leasehold.family($1::regclass)) and tgfoid = to_regprocedure('leasehold.capture()')))`,
+         where tgrelid = any (leasehold.family($1::regclass)) and tgfoid in ${TRIGGER_FUNCTIONS}))`,
       [table],
     );
   if (!(await hasTriggers())) return false;
@@ -105,8 +113,9 @@ async function refuseDependents(query: Query): Promise<void> {
     `with ours(classid, objid) as (
        select 'pg_namespace'::regclass, 'leasehold'::regnamespace::oid
        union all select 'pg_proc', oid from pg_proc where pronamespace = 'leasehold'::regnamespace and proname = any ($1)
+       union all select 'pg_proc', oid from ${TRIGGER_FUNCTIONS} made
        union all select 'pg_class', oid from pg_class where relnamespace = 'leasehold'::regnamespace and relname = any ($2)
-       union all select 'pg_trigger', oid from pg_trigger where tgfoid = to_regprocedure('leasehold.capture()'))
+       union all select 'pg_trigger', oid from pg_trigger where tgfoid in ${TRIGGER_FUNCTIONS})
      select pg_describe_object(classid, objid, 0) as name from pg_depend
      where (refclassid, refobjid) in (table ours) and (classid, objid) not in (table ours)
      group by classid, objid having bool_and(deptype = 'n') order by 1`,

@@ -1,9 +1,10 @@
 import type { Query } from '../../../cache/postgres/connections.ts';
-import { OUR_FUNCTIONS, OUR_TABLES } from '../schema-objects.ts';
+import { OUR_FUNCTIONS, OUR_TABLES, TRIGGER_FUNCTIONS } from '../schema-objects.ts';
 import { fault, type Finding, ok } from './finding.ts';
 
 const LACKING_SQL = `
-  with functions as (select * from pg_proc where pronamespace = 'leasehold'::regnamespace and proname = any ($1)),
+  with functions as (select * from pg_proc
+    where pronamespace = 'leasehold'::regnamespace and (proname = any ($1) or oid in ${TRIGGER_FUNCTIONS})),
   tables as (select * from pg_class where relnamespace = 'leasehold'::regnamespace and relname = any ($2)),
   owners as (select distinct pg_get_userbyid(proowner) as role from functions where prosecdef)
   select quote_ident(role) as role, what from (

@@ -67,10 +67,39 @@ describe.each([
 
   test('a write still succeeds, and is seen, after its key column is renamed', async () => {
     const { evictedBySql, sql } = await withTables(ddl);
+    // This session's plans for the trigger then name the old column.
+    await sql('delete from items where id = 2');
     await sql('alter table items rename id to item_id');
     expect(await evictedBySql('delete from items where item_id = 1')).toEqual(EVERYTHING);
   });
 });
+
+test.each([
+  ['statement', 'items'],
+  ['row', 'heir'],
+])(
+  "a %s trigger survives a key's change of type, and a key named like its own variables",
+  async (_, name) => {
+    const ddl =
+      'create table items (id int, tags int, tg_op int, new int); create table heir () inherits (items)';
+    const { evictedBySql, sql } = await withTables(ddl, [
+      table('items', [['id'], ['tags'], ['tg_op'], ['new']]),
+    ]);
+    const conditions = {
+      id: { id: [1] },
+      tags: { tags: [2] },
+      op: { tg_op: [3] },
+      new: { new: [4] },
+      other: { tags: [1] },
+    };
+    const insert = `insert into ${name} values (1, 2, 3, 4)`;
+    expect(await evictedBySql(insert, 'items', conditions)).toEqual(['id', 'tags', 'op', 'new']);
+    await sql('alter table items alter id type bigint');
+    expect(await evictedBySql(insert, 'items', conditions)).toEqual(
+      expect.arrayContaining(['id', 'tags', 'op', 'new']),
+    );
+  },
+);
 
 test('a cascade is seen', async () => {
   const ddl = `${ITEMS}; create table parts (id int references items on delete cascade); insert into parts values (1), (2)`;
@@ -200,7 +229,8 @@ describe('the shape check', () => {
     'alter table items disable trigger leasehold_update',
     // What a restore with --disable-triggers leaves behind, and what replacing a trigger does: ALWAYS is lost.
     'alter table items enable trigger all',
-    "create or replace trigger leasehold_insert after insert on items referencing new table as new_rows execute function leasehold.capture('notify', 'id')",
+    `do $$ begin execute (select replace(pg_get_triggerdef(oid), 'CREATE', 'CREATE OR REPLACE')
+       from pg_trigger where tgname = 'leasehold_insert'); end $$`,
     'drop table items; create table items (id int)',
   ])('stops caching, says so, and resumes once repaired, after: %s', async (ddl) => {
     const { evictedBySql, isCacheable, sql, warnings } = await withTables();

@@ -142,7 +142,10 @@ test('it names each right that the role lacks, until the remedies have given the
 test('triggers that cannot write the journal are a fault', async () => {
   const role = await createRole();
   const database = await installed();
-  await database.sql(`alter function leasehold.capture owner to ${role.name}`);
+  const [{ name }] = await database.sql(
+    "select tgfoid::regproc::text as name from pg_trigger where tgrelid = 'item'::regclass and tgname = 'leasehold_update'",
+  );
+  await database.sql(`alter function ${name} owner to ${role.name}`);
   await expect(database.sql('update item set shelf = 1')).rejects.toThrow('permission denied');
   for (const fault of await faultsOf(database.url)) await applyRemedy(database, fault);
   expect(await database.sql('update item set shelf = 1 returning id')).toHaveLength(2);
