@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { closedError, messageOf } from './errors.ts';
+import { closedError, driverCodeOf, messageOf } from './errors.ts';
 import { ChangeFeed } from './freshness/change-feed.ts';
 import { Freshness } from './freshness/freshness.ts';
 import { Lease } from './freshness/lease.ts';
@@ -8,7 +8,13 @@ import { maintain } from './freshness/maintenance.ts';
 import { WatchedTables } from './freshness/watched-tables.ts';
 import { FillFence } from './memory/fill-fence.ts';
 import { type Entry, MemoryTier } from './memory/memory-tier.ts';
-import { Connections, type ConnectionSettings, type Query } from './postgres/connections.ts';
+import {
+  Connections,
+  type ConnectionSettings,
+  type NamedStatement,
+  type Query,
+  type TextRow,
+} from './postgres/connections.ts';
 import {
   install,
   journalSchema,
@@ -34,6 +40,8 @@ import { now } from './support/time.ts';
 const HEARTBEATS_PER_LEASE = 3;
 const LONGEST_PATIENCE_MS = 1000;
 const WORK_CONNECTIONS = 4;
+/** A prepared statement is unknown, or known already: the session is not ours alone after all. */
+const SESSION_SHARED = ['26000', '42P05'];
 
 /** Builds the cache's parts, and starts and stops them. */
 export class CacheEngine implements CacheContext {
@@ -55,11 +63,13 @@ export class CacheEngine implements CacheContext {
   readonly #settings: CacheSettings;
   readonly #lease: Lease;
   readonly #listener: Listener;
-  readonly #pools: readonly Connections[];
+  readonly #feedPool: Connections;
+  readonly #workPool: Connections;
   readonly #counters = new Map<string, Counters>();
   readonly #cachesByPrefix = new Map<string, { reshare(entries: readonly Entry[]): Promise<void> }>();
   readonly #closing = new AbortController();
   #prefixes = 0;
+  #mayPrepare = true;
 
   private constructor(connection: ConnectionSettings, settings: CacheSettings) {
     const { timeoutMs, maxStalenessMs } = settings;
@@ -68,7 +78,8 @@ export class CacheEngine implements CacheContext {
     const reporter = (this.reporter = new Reporter(connection.config.database ?? '', settings.logger));
     this.#connection = connection;
     this.#settings = settings;
-    this.#pools = [feedPool, workPool];
+    this.#feedPool = feedPool;
+    this.#workPool = workPool;
     this.#lease = new Lease(maxStalenessMs);
     this.query = workPool.query;
     this.auditRate = settings.auditRate;
@@ -137,6 +148,18 @@ export class CacheEngine implements CacheContext {
     return cache;
   }
 
+  /** Resolves to undefined where there may be a transaction pooler in between: run the statement unprepared then. */
+  async tryPrepared(statement: NamedStatement, values: unknown[]): Promise<TextRow[] | undefined> {
+    // Notifications reach a listener on these same settings only if each connection has a session of its own.
+    const isDirect = this.#settings.listenUrl === undefined && this.#listener.state === 'listening';
+    if (!isDirect || !this.#mayPrepare) return undefined;
+    return this.#workPool.prepared(statement, values).catch((error: unknown) => {
+      if (!SESSION_SHARED.includes(driverCodeOf(error))) throw error;
+      this.#mayPrepare = false;
+      return undefined;
+    });
+  }
+
   createPrefix(): string {
     return `\0${this.#prefixes++}\0`;
   }
@@ -192,7 +215,8 @@ export class CacheEngine implements CacheContext {
     await Promise.all([
       this.#listener.close(),
       this.redis?.close(),
-      ...this.#pools.map((pool) => pool.close()),
+      this.#feedPool.close(),
+      this.#workPool.close(),
     ]);
   }
 

@@ -65,13 +65,10 @@ export class MemoryTier {
     return this.#slots.peek(key);
   }
 
+  /** A stale entry stays until its reload replaces it, which spares the maps a rehash when many go stale at once. */
   get(key: string, databaseTime: number): Entry | undefined {
-    const slot = this.#slots.get(key);
-    if (slot === undefined) return undefined;
-    const entry = this.#entries[slot]!;
-    if (isLive(entry, databaseTime)) return entry;
-    this.#slots.delete(key);
-    return undefined;
+    const entry = this.#at(this.#slots.get(key));
+    return entry && isLive(entry, databaseTime) ? entry : undefined;
   }
 
   /** Whether an entry that `get` once gave is still here, and live. */
@@ -88,11 +85,14 @@ export class MemoryTier {
   set<Value>(stored: Omit<Entry<Value>, 'tags'>, tags: readonly Tag[], valueBytes: number): boolean {
     const { key, value, validUntil, packer } = stored;
     const size = Math.ceil(ENTRY_BYTES + key.length * 2 + tags.length * TAG_BYTES + valueBytes);
-    this.#slots.delete(key);
-    if (size > this.#maxBytes / 4) return false;
+    if (size > this.#maxBytes / 4) {
+      this.#slots.delete(key);
+      return false;
+    }
 
     const entry: Entry = { key, value, validUntil, packer, tags: [] };
-    entry.tags = tags.map((tag) => this.#tags.hold(tag, entry));
+    const replaced = this.#at(this.#slots.peek(key));
+    entry.tags = tags.map((tag) => this.#tags.hold(tag, entry, replaced));
     const slot = this.#freeSlots.pop() ?? this.#entries.length;
     this.#entries[slot] = entry;
     packer?.pack(slot, value, validUntil);
@@ -117,7 +117,7 @@ export class MemoryTier {
     this.#sharedBytes += bytes;
   }
 
-  /** Entries that share a tag are only marked, and leave when next read or least recent. */
+  /** Entries that share a tag are only marked, and leave when reloaded or least recent. */
   evict(changed: readonly Tag[]): void {
     for (const tag of changed) {
       const holder = this.#tags.markChanged(tag);
@@ -128,6 +128,10 @@ export class MemoryTier {
 
   clear(): void {
     this.#slots.clear();
+  }
+
+  #at(slot: number | undefined): Entry | undefined {
+    return slot === undefined ? undefined : this.#entries[slot];
   }
 
   #vacate(slot: number): void {

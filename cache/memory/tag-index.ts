@@ -22,7 +22,8 @@ export class TagIndex<Holder extends object> {
     this.#isUnchecked = isUnchecked;
   }
 
-  hold(tag: Tag, holder: Holder): TagNode<Holder> {
+  /** `replaced` is about to release its tags, so it does not count as another holder. */
+  hold(tag: Tag, holder: Holder, replaced: Holder | undefined): TagNode<Holder> {
     const column = this.#nodes.columnOf(tag);
     let node = column.byValue.get(tag.value);
     if (!node) {
@@ -30,6 +31,7 @@ export class TagIndex<Holder extends object> {
       column.byValue.set(tag.value, node);
       this.size++;
     }
+    if (node.heldBy === replaced) node.heldBy = holder;
     const { heldBy } = node;
     if (heldBy !== holder && heldBy !== 'several, some unchecked') {
       const someUnchecked =

@@ -16,6 +16,14 @@ export interface ConnectionSettings {
 export type TextRow = Record<string, string | null>;
 export type Query = (sql: string, values?: unknown[]) => Promise<TextRow[]>;
 
+/** `name` must belong to this `text` alone. */
+export interface NamedStatement {
+  readonly name: string;
+  readonly text: string;
+}
+
+type Run = (sql: string | NamedStatement, values?: unknown[]) => Promise<TextRow[]>;
+
 const GOODBYE_MS = 200;
 
 /** Keeps hold of sockets, because pg's own `end()` waits for ever on one that has gone silent. */
@@ -51,9 +59,12 @@ export class Sockets {
 export class Connections {
   readonly #sockets = new Sockets();
   readonly #pool: pg.Pool;
+  readonly #timeoutMs: number;
+  readonly #setUp = new WeakSet<object>();
   #closed = false;
 
   constructor(settings: ConnectionSettings, options: { role: string; size: number; timeoutMs: number }) {
+    this.#timeoutMs = options.timeoutMs;
     this.#pool = new pg.Pool({
       ...this.#sockets.configure(settings.config, options.role, options.timeoutMs),
       min: 0,
@@ -67,6 +78,15 @@ export class Connections {
   }
 
   readonly query: Query = (sql, values) => this.#withClient((query) => query(sql, values));
+
+  /** Saves the planning, which is most of a small query. It leaves state on the session, so it is not for a pooler. */
+  prepared(statement: NamedStatement, values: unknown[]): Promise<TextRow[]> {
+    return this.#withClient(async (query, client) => {
+      if (!this.#setUp.has(client)) await query(`set jit = off; set statement_timeout = ${this.#timeoutMs}`);
+      this.#setUp.add(client);
+      return query(statement, values);
+    });
+  }
 
   transaction<T>(work: (query: Query) => Promise<T>): Promise<T> {
     return this.#withClient(async (query) => {
@@ -83,16 +103,18 @@ export class Connections {
     await this.#sockets.close(this.#pool.end());
   }
 
-  #withClient<T>(work: (query: Query) => Promise<T>): Promise<T> {
+  #withClient<T>(work: (query: Run, client: object) => Promise<T>): Promise<T> {
     return detached(async () => {
       let client: pg.PoolClient | undefined;
       try {
         const acquired = (client = await this.#pool.connect());
         const result = await work(async (sql, values) => {
           // Several statements give several results, and the last one is the answer.
-          const results = [await acquired.query<TextRow>(sql, values)].flat();
+          const results = [
+            await acquired.query<TextRow>(typeof sql === 'string' ? { text: sql } : { ...sql }, values),
+          ].flat();
           return results.at(-1)!.rows;
-        });
+        }, acquired);
         client.release();
         return result;
       } catch (error) {

@@ -85,20 +85,21 @@ export class PackedUsers implements Packer<UserGrants> {
   /** A check on grants that need not be cached, now or later: sets that are not compiled are read from their text. */
   checker(grants: UserGrants, tenant: string | null): (permission: string) => boolean {
     const sets = this.#sets;
+    const texts = grants.filter((holding) => holdsIn(holding.tenant, tenant)).map(({ set }) => set);
+    const compiled = texts.map((text) => sets.find(text));
+    const hasWildcards = compiled.some((set) => set?.hasWildcards);
     let decoded: Map<string, number>[] | undefined;
     return (permission) => {
-      const nameId = sets.resolve(permission, true);
+      const nameId = sets.resolve(permission, hasWildcards);
       let verdict = 0;
-      for (let position = 0; position < grants.length; position++) {
-        const holding = grants[position]!;
-        if (!holdsIn(holding.tenant, tenant)) continue;
-        const compiled = sets.find(holding.set);
-        if (compiled?.hasWildcards) verdict |= sets.verdictWithWildcards(compiled.id, nameId);
-        else if (compiled) verdict |= nameId === NO_ID ? 0 : sets.verdict(compiled.id, nameId);
-        else {
-          const verdicts = ((decoded ??= [])[position] ??= decodeSet(holding.set));
+      for (let position = 0; position < texts.length; position++) {
+        const set = compiled[position];
+        // The id of a set that nobody holds any longer may be another's by now.
+        if (!set || set.holders === 0) {
+          const verdicts = ((decoded ??= [])[position] ??= decodeSet(texts[position]!));
           for (const name of namesMatching(permission)) verdict |= verdicts.get(name) ?? 0;
-        }
+        } else if (set.hasWildcards) verdict |= sets.verdictWithWildcards(set.id, nameId);
+        else if (nameId !== NO_ID) verdict |= sets.verdict(set.id, nameId);
       }
       return verdict === ALLOW;
     };

@@ -1,5 +1,5 @@
 import pg from 'pg';
-import type { Query, TextRow } from '../../../cache/postgres/connections.ts';
+import type { NamedStatement, Query, TextRow } from '../../../cache/postgres/connections.ts';
 
 const UNEXPIRED = '(expires_at is null or expires_at > statement_timestamp())';
 const ENDS_AT = 'extract(epoch from expires_at) * 1000';
@@ -7,9 +7,13 @@ const ENDS_AT = 'extract(epoch from expires_at) * 1000';
 const ITEM = "case effect when 'allow' then '+' else '-' end || permission";
 const ASSIGNMENTS = `rbac.user_roles where user_id = u.id and ${UNEXPIRED} order by role, tenant`;
 
+function usersAmong(jsonIds: string, most: number): string {
+  const ids = `array(select json_array_elements_text(${jsonIds}))`;
+  return `(select id, disabled from rbac.users where id = any (${ids}) limit ${most})`;
+}
+
 function askedUsers(users: readonly string[]): string {
-  const ids = `array(select json_array_elements_text(${pg.escapeLiteral(JSON.stringify(users))}))`;
-  return `(select id, disabled from rbac.users where id = any (${ids}) limit ${users.length})`;
+  return usersAmong(pg.escapeLiteral(JSON.stringify(users)), users.length);
 }
 
 function userRows(source: string): string {
@@ -34,9 +38,9 @@ export function usersSql(users: readonly string[]): string {
  * The arrays hide row counts from the planner, which would expect 100,000 roles and spend seconds on JIT
  * compilation in a caller's transaction, where the setting is not ours to change.
  */
-export function policySql(users: readonly string[]): string {
+function policyOf(asked: string): string {
   return `
-    with recursive asked as ${askedUsers(users)}, reached(role) as (
+    with recursive asked as ${asked}, reached(role) as (
       select role from asked u, unnest(array(select role from ${ASSIGNMENTS})) role
       union select parent from reached, unnest(array(select parent from rbac.role_parents p where p.role = reached.role)) parent
     )
@@ -47,6 +51,19 @@ export function policySql(users: readonly string[]): string {
       array_to_json(array(select parent from rbac.role_parents p where p.role = reached.role order by parent))::text
     from unnest(array(table reached)) as reached(role)`;
 }
+
+export function policySql(users: readonly string[]): string {
+  return policyOf(askedUsers(users));
+}
+
+/** A batch of more users than this gains from kept roles. One of fewer would spend more on proving them. */
+export const FEW_USERS = 15;
+
+/** The same for a few users, given as a JSON list. */
+export const POLICY_OF_FEW: NamedStatement = {
+  name: 'leasehold_policy',
+  text: policyOf(usersAmong('$1', FEW_USERS)),
+};
 
 /** Runs one of those on Leasehold's own connections. */
 export function readRows(query: Query, sql: string, timeoutMs: number): Promise<TextRow[]> {

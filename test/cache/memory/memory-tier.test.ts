@@ -75,6 +75,9 @@ test("a packer hears of a shared tag's change by the generation, and of its own 
   const unpacked = [];
   const packer = { pack() {}, unpack: (_slot, value) => unpacked.push(value) };
   for (const key of ['a', 'b', 'c']) put(memory, key, [key, 'shared'], { packer });
+  // A reloaded entry takes over its own tag.
+  put(memory, 'a', ['a', 'shared'], { packer });
+  unpacked.length = 0;
   const { generation } = memory;
   memory.evict([tag('a')]);
   expect([unpacked, memory.generation]).toEqual([['a'], generation]);
