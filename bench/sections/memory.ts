@@ -5,7 +5,7 @@ import type { Weighing } from '../workers/scales.ts';
 import { buildPolicy, standardWorkload, tenTimes, type Workload } from '../workloads/policy.ts';
 import type { Section } from './index.ts';
 
-const CACHES: Weighing['cache'][] = ['fitted', 'default', 'lru'];
+const CACHES: Weighing['cache'][] = ['leasehold', 'lru'];
 
 export const memory: Section = async ({ quick, pairs }) => {
   const standard = standardWorkload(quick);
@@ -18,7 +18,7 @@ export const memory: Section = async ({ quick, pairs }) => {
   await using postgres = await startPostgres();
 
   const rows: string[][] = [];
-  const fitted: number[] = [];
+  const ours: number[] = [];
   for (const [label, workload] of workloads) {
     const policy = await buildPolicy(workload);
     const users = policy.users.length;
@@ -36,23 +36,14 @@ export const memory: Section = async ({ quick, pairs }) => {
         `${label} ${cache}`,
       );
       const bytes = await scales.weigh();
-      if (cache === 'fitted') fitted.push(bytes);
+      if (cache === 'leasehold') ours.push(bytes);
       cells.push(count(bytes));
     }
     rows.push(cells);
   }
-  const [small, large] = fitted as [number, number];
+  const [small, large] = ours as [number, number];
   return {
-    markdown: table(
-      [
-        'Bytes per user',
-        'Users',
-        'Leasehold, `maxEntries` fitted',
-        'Leasehold, default `maxEntries`',
-        'lru-cache of Sets',
-      ],
-      rows,
-    ),
+    markdown: table(['Bytes per user', 'Users', 'Leasehold', 'lru-cache of Sets'], rows),
     verdicts: {
       memory: { measured: `${count(small)} bytes`, met: small <= 1000 },
       linear: { measured: times(large / small), met: large / small <= 1.1 },

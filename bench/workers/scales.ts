@@ -13,8 +13,7 @@ export interface Weighing {
   readonly url: string;
   readonly workload: Workload;
   readonly users: number;
-  /** `'fitted'` sets `maxEntries` to the number of users, and `'default'` leaves it. */
-  readonly cache: 'fitted' | 'default' | 'lru';
+  readonly cache: 'leasehold' | 'lru';
 }
 
 const WARM_UP_USERS = 2000;
@@ -43,7 +42,7 @@ export default async function startScales({ url, workload, users, cache }: Weigh
       for (let at = 0; at < count; at++) sets.set(userId(at), permissionsOf(policy, userId(at)));
       return void kept.push(sets);
     }
-    const db = await createLeasehold({ orm, maxEntries: cache === 'fitted' ? users : undefined });
+    const db = await createLeasehold({ orm });
     const permissions = await createPermissions(db);
     await forEachIndex(count, CALLERS, (at) => permissions.can(userId(at), 'resource0:action0'));
     assert.equal(db.stats().entries, count);
