@@ -4,7 +4,7 @@ import type pg from 'pg';
 import pgListen from 'pg-listen';
 import { messageOf } from '../errors.ts';
 import { type Query, Sockets } from '../postgres/connections.ts';
-import { DOORBELL_CHANNEL } from '../postgres/schema-sql.ts';
+import { DOORBELL_CHANNEL } from '../postgres/schema/constants.ts';
 import type { Reporter } from '../reporter.ts';
 import { type Deferred, deferred, ignore } from '../support/deferred.ts';
 import { backoffMs, now, until } from '../support/time.ts';

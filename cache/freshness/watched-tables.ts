@@ -1,6 +1,6 @@
 import type { TableRequest } from '../postgres/install.ts';
 import { spellKey } from '../postgres/key-spelling.ts';
-import { MAX_TAG_BYTES } from '../postgres/schema-sql.ts';
+import { MAX_TAG_BYTES } from '../postgres/schema/constants.ts';
 import { qualifiedName } from '../postgres/table-name.ts';
 import { shapeOf, type ShapeRow, type TableShape } from '../postgres/table-shape.ts';
 import type { Reporter } from '../reporter.ts';

@@ -2,7 +2,8 @@ import pg from 'pg';
 import { driverCodeOf, LeaseholdError, messageOf } from '../errors.ts';
 import { Connections, type ConnectionSettings, type Query, queryJson } from './connections.ts';
 import { assertKnownFormat, readShapes } from './journal.ts';
-import { SCHEMA_SQL, TAKE_INSTALL_LOCK } from './schema-sql.ts';
+import { TAKE_INSTALL_LOCK } from './schema/constants.ts';
+import { SCHEMA_SQL } from './schema/index.ts';
 import { qualifiedName } from './table-name.ts';
 import { shapeOf } from './table-shape.ts';
 

@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { LeaseholdError } from '../errors.ts';
 import { type Query, queryJson } from './connections.ts';
-import { FORMAT } from './schema-sql.ts';
+import { FORMAT } from './schema/constants.ts';
 import { Snapshot } from './snapshot.ts';
 import type { ShapeRow } from './table-shape.ts';
 

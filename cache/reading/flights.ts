@@ -4,7 +4,7 @@ import { type Deferred, deferred } from '../support/deferred.ts';
 import { detached } from '../support/detached.ts';
 import { until } from '../support/time.ts';
 
-export const MAX_BATCH_KEYS = 500;
+const MAX_BATCH_KEYS = 500;
 
 export interface Request<Key> {
   readonly id: string;

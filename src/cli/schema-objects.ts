@@ -1,6 +1,6 @@
 import { queryJson } from '../../cache/postgres/connections.ts';
 import type { Requirement } from '../../cache/postgres/install.ts';
-import { SCHEMA_SQL } from '../../cache/postgres/schema-sql.ts';
+import { SCHEMA_SQL } from '../../cache/postgres/schema/index.ts';
 
 function namesAfter(pattern: RegExp): string[] {
   return [...new Set([...SCHEMA_SQL.matchAll(pattern)].map((match) => match[1]!))];

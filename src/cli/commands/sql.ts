@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { watchSql } from '../../../cache/postgres/install.ts';
-import { SCHEMA_SQL } from '../../../cache/postgres/schema-sql.ts';
+import { SCHEMA_SQL } from '../../../cache/postgres/schema/index.ts';
 import { RBAC_SQL, RBAC_WATCH } from '../../permissions/rbac/tables.ts';
 import { type Options, usageError } from '../arguments.ts';
 import { EXIT, type ExitCode } from '../exit-codes.ts';

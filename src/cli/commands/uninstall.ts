@@ -1,6 +1,6 @@
 import { driverCodeOf, LeaseholdError, messageOf } from '../../../cache/errors.ts';
 import { type Connections, type Query, queryJson } from '../../../cache/postgres/connections.ts';
-import { TAKE_INSTALL_LOCK } from '../../../cache/postgres/schema-sql.ts';
+import { TAKE_INSTALL_LOCK } from '../../../cache/postgres/schema/constants.ts';
 import { RBAC_WATCH } from '../../permissions/rbac/tables.ts';
 import type { Options } from '../arguments.ts';
 import { isInstalled, withDatabase } from '../database.ts';

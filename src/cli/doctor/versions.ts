@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { type Query, queryJson } from '../../../cache/postgres/connections.ts';
 import { MIN_SERVER_VERSION } from '../../../cache/postgres/install.ts';
-import { FORMAT } from '../../../cache/postgres/schema-sql.ts';
+import { FORMAT } from '../../../cache/postgres/schema/constants.ts';
 import { wholeSchema } from '../schema-objects.ts';
 import { fault, type Finding, ok, skipped } from './finding.ts';
 

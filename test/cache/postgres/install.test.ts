@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { FORMAT, SCHEMA_SQL } from '../../../cache/postgres/schema-sql.ts';
+import { FORMAT } from '../../../cache/postgres/schema/constants.ts';
+import { SCHEMA_SQL } from '../../../cache/postgres/schema/index.ts';
 import { connect, createDatabase } from '../../support/database.ts';
 import { startPermissionService } from '../../support/service.ts';
 import { BY_ID, ITEMS, startEngine, table, withTables } from './engine-on-tables.ts';

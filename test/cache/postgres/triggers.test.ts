@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { MAX_TAGGED_ROWS } from '../../../cache/postgres/schema-sql.ts';
+import { MAX_TAGGED_ROWS } from '../../../cache/postgres/schema/constants.ts';
 import { connect, uniqueName } from '../../support/database.ts';
 import { BY_ID, EVERYTHING, ITEMS, table, withTables } from './engine-on-tables.ts';
 

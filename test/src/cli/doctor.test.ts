@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { PostgresServer } from '../../../scripts/postgres-server.ts';
-import { SCHEMA_SQL } from '../../../cache/postgres/schema-sql.ts';
+import { SCHEMA_SQL } from '../../../cache/postgres/schema/index.ts';
 import { RBAC_SQL } from '../../../src/permissions/rbac/tables.ts';
 import { startCluster } from '../../cache/redis/topologies.ts';
 import { changeUrl, connect, createDatabase } from '../../support/database.ts';
