@@ -34,11 +34,11 @@ export function startLane(spec: LaneSpec, quick: boolean): Promise<Lane> {
 }
 
 /** Times warm calls in interleaved rounds. While one lane runs, the others' processes wait. */
-export async function race(specs: readonly LaneSpec[], quick: boolean, roundMs = 150): Promise<Timing[]> {
+export async function race(specs: readonly LaneSpec[], quick: boolean, roundMs = 50): Promise<Timing[]> {
   await using stack = new AsyncDisposableStack();
   const lanes: Lane[] = [];
   for (const spec of specs) lanes.push(stack.use(await startLane(spec, quick)));
-  const results = await interleave(lanes, quick ? 3 : 11, (lane) => lane.round(quick ? 30 : roundMs));
+  const results = await interleave(lanes, quick ? 3 : 41, (lane) => lane.round(quick ? 30 : roundMs));
   return specs.map(({ label }, at) => {
     const loads = sum(results[at]!.map((round) => round.loads));
     if (loads > 0) throw new Error(`${label} missed its cache ${loads} times, so it was not measured warm.`);
