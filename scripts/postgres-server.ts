@@ -20,6 +20,8 @@ export interface PostgresOptions {
   /** Fills the empty data folder in place of initdb, as a base backup does. */
   fill?: (dataFolder: string) => Promise<void>;
   password?: string;
+  /** Keeps the terminal's Ctrl-C from the server, for a caller that handles it and stops things in order. */
+  ownProcessGroup?: boolean;
 }
 
 const NOBODY = 65534;
@@ -62,6 +64,7 @@ export class PostgresServer {
   /** The end of the server's log. */
   log = '';
   readonly #binaries: string;
+  readonly #detached: boolean;
   readonly #settings: Record<string, string | number>;
   #process: ChildProcess | undefined;
   readonly #onExit = (): void => {
@@ -75,6 +78,7 @@ export class PostgresServer {
     this.port = port;
     this.password = options.password ?? randomBytes(12).toString('hex');
     this.#binaries = binaries;
+    this.#detached = options.ownProcessGroup ?? false;
     this.#settings = {
       listen_addresses: '127.0.0.1',
       unix_socket_directories: '',
@@ -108,6 +112,7 @@ export class PostgresServer {
     const child = spawn(join(this.#binaries, 'postgres'), ['-D', this.dataFolder, ...flags], {
       ...serverUser,
       cwd: this.folder,
+      detached: this.#detached,
       stdio: ['ignore', 'ignore', 'pipe'],
     });
     this.#process = child;

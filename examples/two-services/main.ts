@@ -14,13 +14,10 @@ const { signal } = stopping;
 const services: { child: ChildProcess; exited: Promise<unknown> }[] = [];
 
 function fail(error: unknown): void {
-  // Ctrl-C reaches every process at once, so what breaks after it is no failure. It may be heard a turn later.
-  setImmediate(() => {
-    if (signal.aborted) return;
-    console.error(error);
-    process.exitCode = 1;
-    stopping.abort();
-  });
+  if (signal.aborted) return;
+  console.error(error instanceof Error ? error.message : error);
+  process.exitCode = 1;
+  stopping.abort();
 }
 
 async function startService(name: string, env: Record<string, string>): Promise<string> {
@@ -61,7 +58,7 @@ Ctrl-C stops everything and deletes the database.`);
 
 for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, () => stopping.abort());
 console.log('Starting Postgres and two services...');
-const postgres = await PostgresServer.create().catch(fail);
+const postgres = await PostgresServer.create({ ownProcessGroup: true }).catch(fail);
 if (postgres) await run(postgres).catch(fail);
 
 for (const { child } of services) if (child.connected) child.disconnect();

@@ -20,7 +20,7 @@ test.each(['pressCtrlC', 'terminate'])(
     expect((await fetch(`${articlesUrl}/?as=bob`)).status).toBe(200);
     example[stop]();
 
-    expect(await example.exited).toBe(0);
+    expect(await example.exited, example.output).toBe(0);
     expect(example.output).toMatch(/deletes the database\.\nStopped\.\n$/);
     expect(example.output).not.toContain(new URL(databaseUrl).password);
     await expectNothingLeft(example, folder);

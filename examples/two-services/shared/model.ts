@@ -1,6 +1,6 @@
 // The entities and the permission names. Both services import them, and neither tells the other of a change.
 import { defineEntity, MikroORM, p } from '@mikro-orm/postgresql';
-import { createLeasehold, type Logger, withLeasehold } from 'leasehold';
+import { createLeasehold, withLeasehold } from 'leasehold';
 import { createPermissions, permissionEntities } from 'leasehold/permissions';
 
 export const PERMISSION_NAMES = [
@@ -26,9 +26,9 @@ export function startOrm(clientUrl: string) {
   return MikroORM.init(withLeasehold({ clientUrl, entities: [Article, Pulse, ...permissionEntities] }));
 }
 
-export async function connect(url: string, logger?: Logger) {
+export async function connect(url: string) {
   const orm = await startOrm(url);
-  const db = await createLeasehold({ orm, watch: [Article, Pulse], logger });
+  const db = await createLeasehold({ orm, watch: [Article, Pulse] });
   const permissions = await createPermissions<Permission>(db);
   const close = () => db.close().then(() => orm.close());
   return { orm, db, permissions, close };

@@ -4,20 +4,17 @@ import { connect, type Connection } from './model.ts';
 
 /** Runs a service as a child of main.ts: it reports its address, and stops when its parent lets go of it. */
 export async function runService(listen: (connection: Connection) => Promise<Server>): Promise<void> {
-  let isStopping = false;
-  // Ctrl-C reaches Postgres too, so the lost connections that follow it are no news.
-  process.on('SIGINT', () => (isStopping = true));
-  const warn = (message: string) => setImmediate(() => isStopping || console.warn(message));
+  // Ctrl-C reaches this process too, but the parent decides the order in which things stop.
+  process.on('SIGINT', () => {});
   const dismissed = new Promise((resolve) =>
     process.connected ? process.once('disconnect', resolve) : resolve(0),
   );
 
-  const connection = await connect(process.env.DATABASE_URL!, { warn });
+  const connection = await connect(process.env.DATABASE_URL!);
   const server = await listen(connection);
   if (process.connected) process.send!(`http://127.0.0.1:${(server.address() as AddressInfo).port}`);
 
   await dismissed;
-  isStopping = true;
   server.close().closeAllConnections();
   await connection.close();
 }
