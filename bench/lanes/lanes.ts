@@ -20,7 +20,7 @@ export interface Round {
   readonly loads: number;
 }
 
-export type Lane = Remote<{ round(durationMs: number): Round }>;
+export type Lane = Remote<{ round(durationMs: number): Round; pin(): void }>;
 
 export interface Timing {
   readonly label: string;
@@ -38,6 +38,7 @@ export async function race(specs: readonly LaneSpec[], quick: boolean, roundMs =
   await using stack = new AsyncDisposableStack();
   const lanes: Lane[] = [];
   for (const spec of specs) lanes.push(stack.use(await startLane(spec, quick)));
+  for (const [at, lane] of lanes.entries()) if ((specs[at]!.callers ?? 1) === 1) await lane.pin();
   const results = await interleave(lanes, quick ? 3 : 41, (lane) => lane.round(quick ? 30 : roundMs));
   return specs.map(({ label }, at) => {
     const loads = sum(results[at]!.map((round) => round.loads));
