@@ -1,7 +1,6 @@
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { CacheEngine } from '../cache/engine.ts';
 import { classifyFailure } from '../cache/errors.ts';
-import type { Requirement } from '../cache/postgres/install.ts';
 import { type CacheSettings, invalidOption } from '../cache/settings.ts';
 import { detached } from '../cache/support/detached.ts';
 import { now, until } from '../cache/support/time.ts';
@@ -79,10 +78,8 @@ export class Core {
     });
   }
 
-  watch(items: readonly WatchItem[], prerequisites?: readonly Requirement[]): Promise<void> {
-    return detached(async () =>
-      this.engine.watch(await this.withinTimeout(this.catalog.resolve(items)), prerequisites),
-    );
+  watch(items: readonly WatchItem[]): Promise<void> {
+    return detached(async () => this.engine.watch(await this.withinTimeout(this.catalog.resolve(items))));
   }
 
   /** Rises when the root EntityManager gains a filter or a subscriber. It never loses one. */
