@@ -164,6 +164,23 @@ test('a role that grows too large is answered, and evicts only those who hold it
   expect(db.stats().bytes).toBeLessThan(2000);
 });
 
+test('a role whose text alone outgrows the cache is answered, and pushes out nobody', async () => {
+  const { db, permissions, change, answers } = await withManyEditors({ maxBytes: 400_000 });
+  // bob has no role, and is less recent than the editors, so he would go before them.
+  expect(await answers(['bob'])).toEqual([false]);
+  expect(await answers(range(20))).toEqual([true]);
+  await change(`insert into rbac.permissions select repeat('x', 100) || generate_series(1, 5000);
+    insert into rbac.role_permissions select 'editor', name from rbac.permissions where name like 'x%'`);
+  expect(await permissions.can(1, `${'x'.repeat(100)}7`)).toBe(true);
+  expect(await answers(range(20))).toEqual([true]);
+  const { hits, loads } = db.stats();
+  expect(await answers(['bob'])).toEqual([false]);
+  expect(db.stats()).toMatchObject({ hits: hits + 1, loads });
+
+  await change("delete from rbac.role_permissions where permission = 'article:edit'");
+  expect(await answers(range(20))).toEqual([false]);
+});
+
 test('the audit finds a role that changed unannounced, and has it read again for every holder', async () => {
   const { db, sql, answers } = await withManyEditors({ auditRate: 1 });
   await answers([1, 2]);
