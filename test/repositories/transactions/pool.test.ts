@@ -43,6 +43,33 @@ test('a transaction whose read meets a silent network rejects, and lets go of it
   await expect.poll(() => column(IN_TRANSACTION)).toEqual([0]);
 });
 
+test('a rollback on a silent network ends, though a hook took a connection before the BEGIN did', async () => {
+  const { db, orm, proxy, authors, column, names } = await startBlog({
+    ormOptions,
+    proxied: true,
+    timeoutMs: 1000,
+  });
+  const hookRows = [];
+  orm.em.getEventManager().registerSubscriber({
+    beforeTransactionStart: async () =>
+      void hookRows.push(...(await orm.em.getConnection().execute('select 1 as one'))),
+  });
+  const silenced = db.transaction(async () => {
+    await authors.insert({ name: 'lost' });
+    proxy.fail('black-hole', ['other']);
+    throw new Error('changed my mind');
+  });
+  // Polled, so that a rollback which hangs fails here and not by the test's own time limit.
+  let outcome;
+  void codeOf(silenced).then((code) => (outcome = code));
+  await expect.poll(() => outcome).toBe('changed my mind');
+  expect(hookRows).toEqual([{ one: 1 }]);
+  proxy.heal();
+  await expect.poll(() => checkedOut(orm)).toBe(0);
+  await expect.poll(() => column(IN_TRANSACTION)).toEqual([0]);
+  expect(await names()).toEqual(['ada', 'bob']);
+});
+
 test('loads that hang on dead connections, or on new ones that never open, do not use up the pool', async () => {
   const { db, orm, proxy } = await startBlog({ ormOptions, proxied: true, timeoutMs: 2000 });
   const query = db.query({
