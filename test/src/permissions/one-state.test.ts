@@ -143,4 +143,71 @@ describe.skipIf(lacksRedis())('by way of Redis', () => {
     afterNextVerdict(() => service.sql(CREW_MAY_LAUNCH).then(() => service.mayLaunch('cy')));
     return service.eveMayLaunch().finally(() => expect(service.db.stats().sharedHits).toBeGreaterThan(0));
   });
+
+  testBothWays('nor with a role that has changed back since that user was shared', async () => {
+    const service = await withDeafService(CREW_MAY_LAUNCH, { redis: topology.url });
+    expect(await service.mayLaunch('cy')).toBe(true);
+    await service.sql(EVE_IN_CREW);
+    await shareEve(service.url);
+    afterNextVerdict(() => service.sql(CREW_MAY_LAUNCH));
+    return service.eveMayLaunch().finally(() => expect(service.db.stats().sharedHits).toBe(1));
+  });
+
+  testBothWays('nor with what a role granted before it changed back to match the digest', async () => {
+    const service = await withDeafService(EVE_IN_CREW, { redis: topology.url });
+    await shareEve(service.url);
+    afterNextVerdict(async () => {
+      await service.sql(CREW_MAY_LAUNCH);
+      expect(await service.mayLaunch('cy')).toBe(true);
+      await service.sql(EVE_IN_CREW);
+    });
+    return service.eveMayLaunch().finally(() => expect(service.db.stats().sharedHits).toBe(1));
+  });
+
+  test.each([
+    ['allows', 'first', CREW_MAY_LAUNCH, EVE_IN_CREW],
+    ['allows', 'both', CREW_MAY_LAUNCH, EVE_IN_CREW],
+    ['does not allow', 'first', EVE_IN_CREW, CREW_MAY_LAUNCH],
+    ['does not allow', 'both', EVE_IN_CREW, CREW_MAY_LAUNCH],
+  ])(
+    'nor when a role that %s changes and changes back, with the changes heard: %s',
+    async (_, heard, start, between) => {
+      const { db, url, sql, mayLaunch, eveMayLaunch } = await withDeafService(start, { redis: topology.url });
+      const commitAndHear = async (state) => {
+        await sql(state).then(() => db.sync());
+        expect(await mayLaunch('cy')).toBe(state === CREW_MAY_LAUNCH);
+      };
+      const changeBack = () => (heard === 'both' ? commitAndHear(start) : sql(start));
+      expect(await mayLaunch('cy')).toBe(start === CREW_MAY_LAUNCH);
+      // She is shared while she is in the crew, since her entry has no digest otherwise.
+      if (between === EVE_IN_CREW) await commitAndHear(between);
+      await shareEve(url);
+      afterNextVerdict(async () => {
+        if (start === EVE_IN_CREW) await commitAndHear(between);
+        await changeBack();
+      });
+      expect(await eveMayLaunch()).toBe(false);
+      expect(db.stats().sharedHits).toBe(1);
+      await db.sync();
+      expect(await mayLaunch('cy')).toBe(start === CREW_MAY_LAUNCH);
+      expect(await eveMayLaunch()).toBe(false);
+    },
+  );
+
+  test('a digest that matches a role which has changed back does not undo a revoke', async () => {
+    const service = await withDeafService(
+      "insert into rbac.role_permissions values ('base', 'launch'); insert into rbac.user_roles (user_id, role) values ('eve', 'crew')",
+      { redis: topology.url },
+    );
+    await shareEve(service.url);
+    await service.sql("delete from rbac.role_permissions where permission = 'launch'");
+    await service.db.sync();
+    // cy's load brings the role as eve's digest has it, from a commit that the service has not heard of.
+    afterNextVerdict(async () => {
+      await service.sql(CREW_MAY_LAUNCH);
+      expect(await service.mayLaunch('cy')).toBe(true);
+    });
+    expect(await service.eveMayLaunch()).toBe(false);
+    expect(service.db.stats().sharedHits).toBe(1);
+  });
 });
