@@ -96,6 +96,7 @@ export class CacheEngine implements CacheContext {
       heartbeatMs: maxStalenessMs / HEARTBEATS_PER_LEASE,
       pollIntervalMs: settings.pollIntervalMs,
       onChange: (tags) => this.#evict(tags),
+      setMuted: (isMuted) => this.#listener.setMuted(isMuted),
     });
     this.freshness = new Freshness(this.#lease, this.feed, this.patienceMs);
     this.#listener = new Listener({

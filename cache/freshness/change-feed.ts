@@ -3,7 +3,6 @@ import { closedError, messageOf } from '../errors.ts';
 import type { Query } from '../postgres/connections.ts';
 import { type CatchUp, readCatchUp, readShapes, whyIncomplete } from '../postgres/journal.ts';
 import { NO_WRITE } from '../postgres/schema/constants.ts';
-import type { Snapshot } from '../postgres/snapshot.ts';
 import { channels, type Reporter } from '../reporter.ts';
 import { type Deferred, deferred, ignore } from '../support/deferred.ts';
 import { detached } from '../support/detached.ts';
@@ -13,10 +12,7 @@ import type { Lease } from './lease.ts';
 import { Polling } from './polling.ts';
 import type { WatchedTable, WatchedTables } from './watched-tables.ts';
 
-export interface FeedPosition {
-  readonly epoch: string;
-  readonly snapshot: Snapshot;
-}
+export type FeedPosition = Pick<CatchUp, 'epoch' | 'snapshot' | 'clockMs' | 'bell'>;
 
 interface FeedOptions {
   readonly query: Query;
@@ -26,6 +22,8 @@ interface FeedOptions {
   readonly heartbeatMs: number;
   readonly pollIntervalMs: number;
   readonly onChange: (tags: readonly Tag[]) => void;
+  /** Told after each catch-up whether rings are of no use for now. */
+  readonly setMuted: (isMuted: boolean) => void;
 }
 
 interface Answer {
@@ -52,7 +50,6 @@ export class ChangeFeed {
   #next: Deferred<void> | undefined;
   /** The last shape check, if it found no change. */
   #lastCheck: { readonly reply: CatchUp; readonly version: number } | undefined;
-  #lastReply: Pick<CatchUp, 'snapshot' | 'clockMs' | 'bell'> | undefined;
   #beatAt = Infinity;
   #heartbeat: NodeJS.Timeout | undefined;
   #poll: NodeJS.Timeout | undefined;
@@ -74,20 +71,20 @@ export class ChangeFeed {
   }
 
   ring(): void {
-    this.#polling.noteRing();
+    this.#polling.noteRing(now());
     this.#sendIfDue();
   }
 
   /** Whether the triggers of this database note each session's last write. */
   get knowsOfWrites(): boolean {
-    return this.#lastReply?.bell !== undefined;
+    return this.position?.bell !== undefined;
   }
 
   /** Whether that write has been applied. Its time counts too, since a failover can give out an id again. */
   hasApplied(lastWrite: string): boolean {
     if (!this.knowsOfWrites) return false;
     if (lastWrite === NO_WRITE) return true;
-    const { snapshot, clockMs } = this.#lastReply!;
+    const { snapshot, clockMs } = this.position!;
     const [, xid, seconds] = /^(\d+) ([\d.]+)$/.exec(lastWrite) ?? [];
     return Number(seconds) * 1000 < clockMs && snapshot.sees(BigInt(xid!));
   }
@@ -186,7 +183,7 @@ export class ChangeFeed {
   }
 
   #apply(reply: CatchUp, asked: readonly WatchedTable[], sentAt: number): void {
-    const { tables, reporter, onChange } = this.#options;
+    const { tables, reporter, onChange, setMuted } = this.#options;
     const reset = this.position && whyIncomplete(this.position, reply);
     const tags = [
       ...tables.reshape(asked, reply),
@@ -195,9 +192,9 @@ export class ChangeFeed {
         : reply.changes.flatMap(([relid, text]) => tables.tagsOfChange(relid, text))),
     ];
     if (tags.length > 0) onChange(tags);
-    this.position = { epoch: reply.epoch, snapshot: reply.snapshot };
-    this.#lastReply = { snapshot: reply.snapshot, clockMs: reply.clockMs, bell: reply.bell };
+    this.position = { epoch: reply.epoch, snapshot: reply.snapshot, clockMs: reply.clockMs, bell: reply.bell };
     this.#polling.noteReply(reply, sentAt);
+    setMuted(this.#polling.isMuted);
     this.clockOffsetMs = reply.clockMs - sentAt;
     this.counts.catchUps++;
     if (reset) {

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { clearTimeout, setTimeout } from 'node:timers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../errors.ts';
 import type { Query } from '../postgres/connections.ts';
@@ -37,6 +38,9 @@ export class Listener {
   readonly #options: ListenerOptions;
   readonly #closing = new AbortController();
   #supervision: Promise<void> | undefined;
+  #isMuted = false;
+  /** Ends the connection's present rest. */
+  #wake: () => void = ignore;
 
   constructor(options: ListenerOptions) {
     this.#options = options;
@@ -52,6 +56,13 @@ export class Listener {
     const firstAttempt = deferred();
     this.#supervision = this.#supervise(firstAttempt);
     return firstAttempt.promise;
+  }
+
+  /** A muted listener keeps its connection, and its backend sleeps through every NOTIFY. */
+  setMuted(isMuted: boolean): void {
+    if (isMuted === this.#isMuted) return;
+    this.#isMuted = isMuted;
+    this.#wake();
   }
 
   async close(): Promise<void> {
@@ -128,27 +139,39 @@ export class Listener {
 
     try {
       await unlessLost(subscriber.connect());
-      await unlessLost(subscriber.listenTo(DOORBELL_CHANNEL));
-      await unlessLost(subscriber.listenTo(probeChannel));
-      // Whatever was committed while nobody listened rang for nobody.
-      onRing();
+      let [probeAt, checkAt] = [-Infinity, -Infinity];
       for (;;) {
-        probe = deferred();
-        await unlessLost(query("select pg_notify($1, '')", [probeChannel]));
-        await until(now() + probeWaitMs, unlessLost(probe.promise), () => new ProbeLost());
-        onProven();
-        for (const probeAt = now() + PROBE_EVERY_MS; now() < probeAt;) {
-          const waitMs = Math.min(Math.max(timeoutMs, MIN_HEALTH_CHECK_MS), probeAt - now());
-          await unlessLost(sleep(waitMs, undefined, { signal: ended.signal }));
-          // A sign of life that takes no snapshot and no lock, so nothing here ever needs a cancel.
-          await unlessLost(subscriber.unlisten(probeChannel));
+        const isHearing = subscriber.getSubscribedChannels().includes(DOORBELL_CHANNEL);
+        if (isHearing && this.#isMuted) await unlessLost(subscriber.unlisten(DOORBELL_CHANNEL));
+        else if (!isHearing && !this.#isMuted) {
+          await unlessLost(subscriber.listenTo(DOORBELL_CHANNEL));
+          // Whatever was committed while nobody listened rang for nobody.
+          onRing();
+        } else if (now() >= checkAt) {
+          // A sign of life that needs no cancel. It is undone, since a backend on any channel wakes for every NOTIFY.
           await unlessLost(subscriber.listenTo(probeChannel));
-        }
+          if (now() >= probeAt) {
+            probe = deferred();
+            await unlessLost(query("select pg_notify($1, '')", [probeChannel]));
+            await until(now() + probeWaitMs, unlessLost(probe.promise), () => new ProbeLost());
+            onProven();
+            probeAt = now() + PROBE_EVERY_MS;
+          }
+          await unlessLost(subscriber.unlisten(probeChannel));
+          checkAt = Math.min(now() + Math.max(timeoutMs, MIN_HEALTH_CHECK_MS), probeAt);
+        } else await this.#rest(checkAt - now(), ended.signal);
       }
     } finally {
       ended.abort();
       await sockets.close(subscriber.close());
     }
+  }
+
+  async #rest(waitMs: number, ended: AbortSignal): Promise<void> {
+    const { promise, resolve } = deferred();
+    const timer = setTimeout(resolve, waitMs);
+    this.#wake = resolve;
+    await unlessAborted(ended, promise).finally(() => clearTimeout(timer));
   }
 }
 

@@ -62,9 +62,10 @@ export async function watch(options: Options, output: Output): Promise<ExitCode>
       pollIntervalMs: POLL_INTERVAL_MS,
       // The first catch-up has no position yet, and calls every table changed.
       onChange: (tags) => feed.position && show(tags, output),
+      setMuted: (isMuted) => listener.setMuted(isMuted),
     });
     const onRing = (): void => feed.ring();
-    const listener = new Listener({ config, query, reporter, timeoutMs, probeWaitMs: timeoutMs, onRing });
+    const listener: Listener = new Listener({ config, query, reporter, timeoutMs, probeWaitMs: timeoutMs, onRing });
     const looking = setInterval(() => addTables(query).catch(ignore), LOOK_FOR_TABLES_MS);
     try {
       await addTables(query);

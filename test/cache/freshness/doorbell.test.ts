@@ -100,3 +100,18 @@ test('a process needs no right on the bell to see the end of a burst', async () 
   await sql(commits(5, `${touch(2)};`));
   await expect.poll(() => engine.stats().entries).toBe(0);
 });
+
+test('the listener sleeps through a run of commits, misses none of them, and hears again afterwards', async () => {
+  const { sql, other, isSeenUnasked } = await withBell();
+  const lastOfListener = async () =>
+    (
+      await other.sql(`select query from pg_stat_activity
+        where datname = current_database() and application_name ~ 'listen$' and state = 'idle'`)
+    )[0]?.query;
+  await isSeenUnasked(async () => {
+    while (!/^unlisten "?leasehold"?$/i.test(await lastOfListener())) await sql(commits(50));
+    await sql(touch(2));
+  });
+  await expect.poll(lastOfListener).not.toMatch(/^unlisten "?leasehold"?$/i);
+  await isSeenUnasked(() => sql(touch(2)));
+});

@@ -5,21 +5,30 @@ import { Snapshot } from '../../../cache/postgres/snapshot.ts';
 const reply = (isBusy, snapshot = '10:10:', newerXids = 0) => ({
   bell: { isBusy, newerXids },
   snapshot: new Snapshot(snapshot),
+  changes: [],
 });
 
-/** Steps through the milliseconds, and returns those at which it looked. */
-function looksOf({ untilMs, ringsAt, replyAt, intervalMs = 40 }) {
+/** Steps through the milliseconds, with a listener that does as it is told. */
+function run({ untilMs, ringsAt, replyAt, intervalMs = 40 }) {
   const polling = new Polling(intervalMs);
-  const looks = [];
+  const [looks, heard] = [[], []];
+  let isMuted = false;
   for (let time = 0; time < untilMs; time++) {
-    if (ringsAt(time)) polling.noteRing();
+    if (!isMuted && ringsAt(time)) {
+      heard.push(time);
+      polling.noteRing(time);
+    }
     if (polling.dueAt > time) continue;
     looks.push(time);
     polling.noteSent(time, false);
     polling.noteReply(replyAt(time), time);
+    if (isMuted && !polling.isMuted) polling.noteRing(time);
+    ({ isMuted } = polling);
   }
-  return looks;
+  return { looks, heard };
 }
+
+const looksOf = (world) => run(world).looks;
 
 test('a lone ring is answered at once, and followed by one more look', () => {
   const looks = looksOf({
@@ -61,7 +70,41 @@ test('a transaction that began after the bell fell still will ring, so nobody po
 test('a ring during a catch-up is not lost, and asked-for catch-ups do not delay it', () => {
   const polling = new Polling(40);
   for (let time = 0; time < 10; time++) polling.noteSent(time, true);
-  polling.noteRing();
+  polling.noteRing(9);
   polling.noteReply(reply(false), 9);
   expect(polling.dueAt).toBeLessThan(10);
+});
+
+test.each([40, 250])('busy writers are found every %i ms with no ring, and a lone ring is heard afterwards', (intervalMs) => {
+  const { looks, heard } = run({
+    untilMs: 8000,
+    intervalMs,
+    ringsAt: (time) => (time < 5000 && time % 20 === 0) || time === 7000,
+    replyAt: (time) => reply(time < 5020 || (time >= 7000 && time < 7040)),
+  });
+  expect(heard.filter((time) => time > 500)).toEqual([7000]);
+  expect(looks.filter((time) => time >= 1000 && time < 5000)).toHaveLength(4000 / intervalMs);
+  expect(looks.filter((time) => time > 5000 + 5 * intervalMs)).toEqual([7000, 7000 + intervalMs]);
+});
+
+test('ten rings a second are all heard', () => {
+  const ringsAt = (time) => time % 100 === 0;
+  const { heard } = run({ untilMs: 10_000, ringsAt, replyAt: (time) => reply(time % 100 < 40) });
+  expect(heard).toHaveLength(100);
+});
+
+test('a writer that kept quiet after a ring that went unheard is polled for', () => {
+  const { looks } = run({
+    untilMs: 3000,
+    intervalMs: 100,
+    ringsAt: (time) => time < 1000 && time % 20 === 0,
+    // Its ring and its write both fall between two looks.
+    replyAt: (time) => (time < 1150 ? reply(time < 1000) : reply(false, '10:11:10')),
+  });
+  expect(looks.at(-1)).toBeGreaterThan(2800);
+});
+
+test('every ring is heard on a schema with no bell', () => {
+  const replyAt = () => ({ ...reply(false), bell: undefined });
+  expect(run({ untilMs: 1000, ringsAt: () => true, replyAt }).heard).toHaveLength(1000);
 });
