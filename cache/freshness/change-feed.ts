@@ -192,7 +192,12 @@ export class ChangeFeed {
         : reply.changes.flatMap(([relid, text]) => tables.tagsOfChange(relid, text))),
     ];
     if (tags.length > 0) onChange(tags);
-    this.position = { epoch: reply.epoch, snapshot: reply.snapshot, clockMs: reply.clockMs, bell: reply.bell };
+    this.position = {
+      epoch: reply.epoch,
+      snapshot: reply.snapshot,
+      clockMs: reply.clockMs,
+      bell: reply.bell,
+    };
     this.#polling.noteReply(reply, sentAt);
     setMuted(this.#polling.isMuted);
     this.clockOffsetMs = reply.clockMs - sentAt;

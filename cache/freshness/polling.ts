@@ -53,7 +53,10 @@ export class Polling {
     if (!wasRequested) this.#paidUntil = Math.max(this.#paidUntil, time) + this.intervalMs;
   }
 
-  noteReply({ bell, snapshot, changes }: Pick<CatchUp, 'bell' | 'snapshot' | 'changes'>, sentAt: number): void {
+  noteReply(
+    { bell, snapshot, changes }: Pick<CatchUp, 'bell' | 'snapshot' | 'changes'>,
+    sentAt: number,
+  ): void {
     this.#hasBell = bell !== undefined;
     if (this.isMuted && (bell?.isBusy || changes.length > 0))
       this.#noisyUntil = sentAt + NOISE.tooMuch * this.intervalMs;

@@ -65,7 +65,14 @@ export async function watch(options: Options, output: Output): Promise<ExitCode>
       setMuted: (isMuted) => listener.setMuted(isMuted),
     });
     const onRing = (): void => feed.ring();
-    const listener: Listener = new Listener({ config, query, reporter, timeoutMs, probeWaitMs: timeoutMs, onRing });
+    const listener: Listener = new Listener({
+      config,
+      query,
+      reporter,
+      timeoutMs,
+      probeWaitMs: timeoutMs,
+      onRing,
+    });
     const looking = setInterval(() => addTables(query).catch(ignore), LOOK_FOR_TABLES_MS);
     try {
       await addTables(query);

@@ -75,17 +75,20 @@ test('a ring during a catch-up is not lost, and asked-for catch-ups do not delay
   expect(polling.dueAt).toBeLessThan(10);
 });
 
-test.each([40, 250])('busy writers are found every %i ms with no ring, and a lone ring is heard afterwards', (intervalMs) => {
-  const { looks, heard } = run({
-    untilMs: 8000,
-    intervalMs,
-    ringsAt: (time) => (time < 5000 && time % 20 === 0) || time === 7000,
-    replyAt: (time) => reply(time < 5020 || (time >= 7000 && time < 7040)),
-  });
-  expect(heard.filter((time) => time > 500)).toEqual([7000]);
-  expect(looks.filter((time) => time >= 1000 && time < 5000)).toHaveLength(4000 / intervalMs);
-  expect(looks.filter((time) => time > 5000 + 5 * intervalMs)).toEqual([7000, 7000 + intervalMs]);
-});
+test.each([40, 250])(
+  'busy writers are found every %i ms with no ring, and a lone ring is heard afterwards',
+  (intervalMs) => {
+    const { looks, heard } = run({
+      untilMs: 8000,
+      intervalMs,
+      ringsAt: (time) => (time < 5000 && time % 20 === 0) || time === 7000,
+      replyAt: (time) => reply(time < 5020 || (time >= 7000 && time < 7040)),
+    });
+    expect(heard.filter((time) => time > 500)).toEqual([7000]);
+    expect(looks.filter((time) => time >= 1000 && time < 5000)).toHaveLength(4000 / intervalMs);
+    expect(looks.filter((time) => time > 5000 + 5 * intervalMs)).toEqual([7000, 7000 + intervalMs]);
+  },
+);
 
 test('ten rings a second are all heard', () => {
   const ringsAt = (time) => time % 100 === 0;
