@@ -24,7 +24,7 @@ quotes. A header row, blank lines and lines that start with # are skipped.
 "*" and names that end in ":*" are wildcards. The limit is ${count(MAX_PAIRS)} pairs
 and ${MAX_FILE_MIB} MiB.
 
-With DATABASE_URL set, that server is used in place of the embedded one. The
+With DATABASE_URL set, that server is used in place of a temporary one. The
 tour creates a database of its own there and drops it afterwards, so the role
 needs CREATEDB.
 

@@ -12,10 +12,10 @@ export interface ScratchDatabase {
 
 const CONNECT_TIMEOUT_MS = 10_000;
 
-/** An empty database on the given server, or else on an embedded one. */
+/** An empty database on the given server, or else on a temporary one. */
 export async function openScratchDatabase(serverUrl: string | undefined): Promise<ScratchDatabase> {
   const { url, description, drop } = await (serverUrl === undefined
-    ? onEmbeddedServer()
+    ? onTemporaryServer()
     : onServer(serverUrl));
   try {
     const client = await connect(url);
@@ -28,16 +28,16 @@ export async function openScratchDatabase(serverUrl: string | undefined): Promis
   }
 }
 
-async function onEmbeddedServer() {
+async function onTemporaryServer() {
   const server = await PostgresServer.create();
-  return { url: server.url(), description: 'embedded', drop: () => server.destroy() };
+  return { url: server.url(), description: 'temporary', drop: () => server.destroy() };
 }
 
 async function onServer(serverUrl: string) {
   if (!/^postgres(ql)?:\/\//.test(serverUrl) || !URL.canParse(serverUrl)) {
     throw new Error(
       'DATABASE_URL must look like postgres://user:password@host:5432/database, with any of # / ? @ in the ' +
-        'password percent-encoded. Unset it to use the embedded Postgres.',
+        'password percent-encoded. Unset it to use a temporary Postgres.',
     );
   }
   const name = `leasehold_tour_${randomBytes(6).toString('hex')}`;
@@ -54,7 +54,7 @@ async function onServer(serverUrl: string) {
   await run(
     `create database ${name} template template0 encoding 'UTF8' locale 'C'`,
     (reason) =>
-      `Cannot create a scratch database: ${reason}. Use a role with CREATEDB, or unset DATABASE_URL to use the embedded Postgres.`,
+      `Cannot create a scratch database: ${reason}. Use a role with CREATEDB, or unset DATABASE_URL to use a temporary Postgres.`,
   );
   const drop = async () => {
     try {
@@ -82,7 +82,7 @@ async function connect(connectionString: string): Promise<pg.Client> {
       client.password || !/password/.test(messageOf(error)) ? messageOf(error) : 'it asks for a password';
     throw new Error(
       `Cannot connect to Postgres at ${client.host}:${client.port}: ${reason}. ` +
-        'Check DATABASE_URL, or unset it to use the embedded Postgres.',
+        'Check DATABASE_URL, or unset it to use a temporary Postgres.',
     );
   }
 }

@@ -102,10 +102,7 @@ export class Cluster {
       this.services.push(await this.#launch(service, versions[0]));
     }
     if (restores) this.dumper = new Dumper(join(this.#folder, 'dump'));
-    await Promise.all([
-      ...this.services.map(({ ready }) => ready),
-      this.dumper?.start(this.primary, versions),
-    ]);
+    await Promise.all(this.services.map(({ ready }) => ready));
   }
 
   /** Launches a process, which connects to nothing yet. Returns what puts it in the place of the service. */
@@ -204,12 +201,7 @@ export class Cluster {
 
   async destroy(): Promise<void> {
     await Promise.all([...this.services.map((service) => service.destroy()), this.#sqlPool.end()]);
-    await Promise.all([
-      this.sqlProxy.close(),
-      this.primary.destroy(),
-      this.redis.destroy(),
-      this.dumper?.destroy(),
-    ]);
+    await Promise.all([this.sqlProxy.close(), this.primary.destroy(), this.redis.destroy()]);
   }
 
   callAll(command: string): Promise<any[]> {

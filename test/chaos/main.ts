@@ -86,7 +86,6 @@ async function findFailures(): Promise<string[]> {
   console.log(
     `Seed ${options.seed}, ${options.services} services, PostgreSQL ${server_version}, Node ${process.version}`,
   );
-  if (cluster.dumper) console.log(cluster.dumper.description);
   const run = await runSchedule();
   console.log();
   printReport(run, cluster);

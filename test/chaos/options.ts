@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { parseArgs } from 'node:util';
 import { hasRelease, RELEASE } from '../support/release.ts';
-import { dumpTools } from './dumps/tools.ts';
+import { hasDumpTools } from './dumps/tools.ts';
 import { RESTORE_FAULTS } from './faults/restores.ts';
 import { FAULTS } from './faults/schedule.ts';
 import { SAFEGUARDS } from './safeguards.ts';
@@ -20,7 +20,7 @@ const USAGE = `Usage: npm run chaos -- [options]
   --short         every kind of fault once, with shorter locks and smaller transactions, and --prove`;
 
 function whyLeftOut(kind: string, without: string | undefined): string | undefined {
-  if (kind in RESTORE_FAULTS && !dumpTools) return 'no pg_dump was found; set POSTGRES_BINARIES';
+  if (kind in RESTORE_FAULTS && !hasDumpTools()) return 'no pg_dump was found; set POSTGRES_BINARIES';
   if (kind === UPGRADE && !hasRelease) return `this clone lacks commit ${RELEASE}`;
   if (kind === UPGRADE && without) return 'safeguards can be taken out of the current source only';
   return undefined;

@@ -19,7 +19,7 @@ export const STAY_OPEN = 'set idle_in_transaction_session_timeout = 0';
 export const SERVICE_ROLE = 'service_';
 
 export function createPrimary(): Promise<PostgresServer> {
-  return PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES, settings: SETTINGS });
+  return PostgresServer.create({ settings: SETTINGS });
 }
 
 /** On a new connection that passes through no proxy. */
@@ -33,10 +33,9 @@ export async function directly<T>(server: PostgresServer, work: (sql: Sql) => Pr
   }
 }
 
-/** A streaming standby from a base backup, which is taken by hand as the embedded binaries lack pg_basebackup. */
+/** A streaming standby from a base backup, which is taken by hand as not every PostgreSQL comes with pg_basebackup. */
 export function createStandby(primary: PostgresServer, replicationUrl: string): Promise<PostgresServer> {
   return PostgresServer.create({
-    binaries: process.env.POSTGRES_BINARIES,
     password: primary.password,
     settings: { ...SETTINGS, primary_conninfo: replicationUrl },
     fill: (folder) =>

@@ -8,7 +8,7 @@ export const IDS = range(5);
 
 /** A server of the test's own. */
 export async function startPostgres(settings = {}) {
-  const server = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES, settings });
+  const server = await PostgresServer.create({ settings });
   onTestFinished(() => server.destroy());
   return server;
 }

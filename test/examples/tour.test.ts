@@ -35,9 +35,9 @@ async function expectScratchDropped(output) {
   expect(await sql('select from pg_database where datname = $1', [name])).toEqual([]);
 }
 
-test('on the embedded Postgres, two processes follow an admin call and plain SQL, and the tour ends', async () => {
+test('on a temporary Postgres, two processes follow an admin call and plain SQL, and the tour ends', async () => {
   const { code, output } = await startTour().ended;
-  expect(output).toMatch(/PostgreSQL .*, embedded/);
+  expect(output).toMatch(/PostgreSQL .*, temporary/);
   expect(
     output
       .match(/can\('ada', 'article:edit'\).*|can\('bob', 'article:read'\).*/g)

@@ -24,7 +24,7 @@ if (!(durationMs > 0 && durationMs < Infinity)) throw new Error('--minutes must 
 
 // The servers are ended by their handlers of 'exit'.
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
-const postgres = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES });
+const postgres = await PostgresServer.create();
 const redis = await RedisServer.create();
 const client = new pg.Client(postgres.url());
 await client.connect();

@@ -155,7 +155,7 @@ test('the ORM can close while the network is silent', async () => {
 
 test('a cancel needs no free connection, and goes over a unix socket', async () => {
   const settings = { unix_socket_directories: tmpdir(), max_connections: 12 };
-  const server = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES, settings });
+  const server = await PostgresServer.create({ settings });
   onTestFinished(() => server.destroy());
   const { db, warnings } = await startPermissionService(server.url(), {
     ...QUICK,

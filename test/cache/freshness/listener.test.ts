@@ -92,7 +92,7 @@ test('a refused listener does not stop the start, shows no password, and recover
 });
 
 test('a server that connects but refuses LISTEN never counts as listening', async () => {
-  const standby = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES });
+  const standby = await PostgresServer.create();
   onTestFinished(() => standby.destroy());
   await standby.stop();
   writeFileSync(`${standby.dataFolder}/standby.signal`, '');

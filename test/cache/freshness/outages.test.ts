@@ -159,7 +159,7 @@ describe('close()', () => {
 
 describe('a new epoch empties the cache', () => {
   test.each(['clean', 'crash'])('after a %s restart', async (how) => {
-    const server = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES });
+    const server = await PostgresServer.create();
     onTestFinished(() => server.destroy());
     const { db, permissions, warnings } = await startPermissionService(server.url(), {
       maxStalenessMs: NEVER_MS,

@@ -12,7 +12,7 @@ const QUIET = [table('items', [['id']], false)];
 
 /** Other tests' open transactions would hold back the horizon on the shared server. */
 async function onOwnServer(options, settings) {
-  const server = await PostgresServer.create({ binaries: process.env.POSTGRES_BINARIES, settings });
+  const server = await PostgresServer.create({ settings });
   onTestFinished(() => server.destroy());
   const { sql } = await connect(server.url());
   await sql(ITEMS);

@@ -2,6 +2,7 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { postgresBinaries } from '../../../scripts/postgres-binaries.ts';
 import { PostgresServer } from '../../../scripts/postgres-server.ts';
 import { SCHEMA_SQL } from '../../../cache/postgres/schema/index.ts';
 import { RBAC_SQL } from '../../../src/permissions/rbac/tables.ts';
@@ -201,8 +202,9 @@ test('a wrong password is a fault of the connection, and the rest is skipped', a
   );
 });
 
-test('a filling queue, a standby and a stopped server are faults', async () => {
-  // The queue belongs to the whole server, and only the embedded version can be given a small one.
+test('a filling queue is a fault', async (context) => {
+  context.skip(postgresBinaries().major < 17, 'The size of the queue can be set from PostgreSQL 17 on.');
+  // The queue belongs to the whole server.
   const server = await PostgresServer.create({ settings: { max_notify_queue_pages: 64 } });
   onTestFinished(() => server.destroy());
   const url = server.url();
@@ -212,7 +214,12 @@ test('a filling queue, a standby and a stopped server are faults', async () => {
   const [{ pid }] = await stuck.sql('begin; select pg_backend_pid() as pid');
   await sql("select pg_notify('leasehold', n || repeat('x', 7000)) from generate_series(1, 10) n");
   expect(await faultsOf(url)).toEqual(matching(new RegExp(`^queue: .*% full.*pids are ${pid}`)));
+});
 
+test('a stopped server and a standby are faults', async () => {
+  const server = await PostgresServer.create();
+  onTestFinished(() => server.destroy());
+  const url = server.url();
   await server.stop();
   expect(await faultsOf(url)).toEqual(matching(/^connection: .*ECONNREFUSED/));
   writeFileSync(join(server.dataFolder, 'standby.signal'), '');
