@@ -17,6 +17,10 @@ const remote = () => import('./remote.ts');
 
 export const CHECKERS = {
   floor: { label: 'The floor', load: async () => (await import('./floor.ts')).floor },
+  floorByName: {
+    label: 'The floor, given the name',
+    load: async () => (await import('./floor.ts')).floorByName,
+  },
   leasehold: { label: 'Leasehold', load: async () => (await ours()).bounded },
   scoped: { label: 'Leasehold, in a scope', load: async () => (await ours()).inScope },
   besideTransaction: {

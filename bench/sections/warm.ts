@@ -86,7 +86,7 @@ async function inMemory(workload: Workload, peers: CheckerName[], quick: boolean
 export const hot: Section = async ({ quick }) => {
   const { markdown, timings } = await inMemory(
     { ...standardWorkload(quick), hotUsers: 100 },
-    IN_MEMORY,
+    ['floorByName', ...IN_MEMORY],
     quick,
   );
   const { lead, measured } = leadOver(IN_MEMORY, timings);
