@@ -34,7 +34,7 @@ export interface CacheOptions {
   logger?: Logger | undefined;
 }
 
-export const POLL_INTERVAL_MS = 40;
+export const POLL_INTERVAL_MS = 50;
 const LONGEST_TIMER_MS = 1_000_000_000;
 const NUMBERS = {
   maxStalenessMs: { preset: 1000, least: 1, most: LONGEST_TIMER_MS },

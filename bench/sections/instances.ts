@@ -30,7 +30,7 @@ const BUSIEST = 1000;
 const JUDGED_RATE = 300;
 const FEW_RATES = [10, 100, BUSIEST];
 const SETTINGS: Setting[] = [
-  { label: 'Default', size: 1, options: {}, rates: [0, 10, 25, 100, JUDGED_RATE, BUSIEST] },
+  { label: 'Default', size: 1, options: {}, rates: [0, 10, 15, 25, 100, JUDGED_RATE, BUSIEST] },
   { label: '`pollIntervalMs: 250`', size: 1, options: { pollIntervalMs: 250 }, rates: FEW_RATES },
   { label: '`pollIntervalMs: 1000`', size: 1, options: { pollIntervalMs: 1000 }, rates: FEW_RATES },
   { label: 'Default, each of 10 instances', size: 10, options: {}, rates: [100] },

@@ -71,6 +71,8 @@ export const revoke: Section = async ({ quick }) => {
 
   // Untimed, while the compiler works.
   for (let left = quick ? 10 : 100; left > 0; left--) await revokeOne(alone);
+  // That was a busy spell, which the process takes a few polls to see the end of.
+  await sleep(10 * QUIET_MS);
   const lone = await series(alone, 300);
   const lines: [string, number[]][] = [
     ['Lone', lone.fromReply],

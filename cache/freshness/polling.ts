@@ -5,7 +5,7 @@ const BURST = 4;
 /** While a transaction stays open, the time between looks grows to this share of its age. */
 const SHARE_OF_AGE = 1 / 20;
 /** All in intervals. Each ring adds to the noise, and time takes it away. */
-const NOISE = { ofRing: 2, tooMuch: 16, bearable: 13.5 };
+const NOISE = { ofRing: 1.5, tooMuch: 16, bearable: 13.5 };
 
 /**
  * Says when to look for changes next: at once after a ring, and then at a steady pace for as long as a commit may come
@@ -39,10 +39,7 @@ export class Polling {
   noteRing(time: number): void {
     this.#wantedAt = -Infinity;
     this.#wasBusy = true;
-    this.#noisyUntil = Math.min(
-      Math.max(this.#noisyUntil, time) + NOISE.ofRing * this.intervalMs,
-      time + NOISE.tooMuch * this.intervalMs,
-    );
+    this.#addNoise(time);
     // Without a bell the looks cannot tell when the noise has ended.
     this.isMuted ||= this.#hasBell && this.#noisyUntil >= time + NOISE.tooMuch * this.intervalMs;
   }
@@ -58,8 +55,8 @@ export class Polling {
     sentAt: number,
   ): void {
     this.#hasBell = bell !== undefined;
-    if (this.isMuted && (bell?.isBusy || changes.length > 0))
-      this.#noisyUntil = sentAt + NOISE.tooMuch * this.intervalMs;
+    // It stands for a ring that went unheard.
+    if (this.isMuted && (bell?.isBusy || changes.length > 0)) this.#addNoise(sentAt);
     this.isMuted &&= this.#hasBell && this.#noisyUntil > sentAt + NOISE.bearable * this.intervalMs;
     if (!bell) return;
     const isBusy = bell.isBusy || this.isMuted;
@@ -76,5 +73,12 @@ export class Polling {
     // Ids can fall, as after a restore.
     if (leastAgeMs === Infinity) this.#quietBelow = 0n;
     this.#wantedAt = Math.min(this.#wantedAt, sentAt + Math.max(this.intervalMs, leastAgeMs * SHARE_OF_AGE));
+  }
+
+  #addNoise(time: number): void {
+    this.#noisyUntil = Math.min(
+      Math.max(this.#noisyUntil, time) + NOISE.ofRing * this.intervalMs,
+      time + NOISE.tooMuch * this.intervalMs,
+    );
   }
 }

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { Polling } from '../../../cache/freshness/polling.ts';
 import { Snapshot } from '../../../cache/postgres/snapshot.ts';
+import { POLL_INTERVAL_MS } from '../../../cache/settings.ts';
 
 const reply = (isBusy, snapshot = '10:10:', newerXids = 0) => ({
   bell: { isBusy, newerXids },
@@ -90,10 +91,16 @@ test.each([40, 250])(
   },
 );
 
-test('ten rings a second are all heard', () => {
-  const ringsAt = (time) => time % 100 === 0;
-  const { heard } = run({ untilMs: 10_000, ringsAt, replyAt: (time) => reply(time % 100 < 40) });
-  expect(heard).toHaveLength(100);
+test.each([0, 1000])('ten rings a second are all answered at once, after %i ms of many', (noisyMs) => {
+  const { heard, looks } = run({
+    untilMs: 10_000,
+    intervalMs: POLL_INTERVAL_MS,
+    ringsAt: (time) => time % (time < noisyMs ? 20 : 101) === 0,
+    replyAt: (time) => reply(time < noisyMs || time % 101 < 40),
+  });
+  const lone = Array.from({ length: 50 }, (_, at) => (50 + at) * 101);
+  expect(heard.filter((time) => time > 5000)).toEqual(lone);
+  expect(looks).toEqual(expect.arrayContaining(lone));
 });
 
 test('a writer that kept quiet after a ring that went unheard is polled for', () => {
