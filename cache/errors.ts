@@ -48,6 +48,9 @@ export function messageOf(error: unknown): string {
   return error instanceof Error || types.isNativeError(error) ? error.message : String(error);
 }
 
+export const LOCK_TIMEOUT = '55P03';
+export const QUERY_CANCELED = '57014';
+
 /** The SQLSTATE of a Postgres error, or the code of a socket error. */
 export function driverCodeOf(error: unknown): string {
   const code = (error as { code?: unknown } | null | undefined)?.code;

@@ -1,6 +1,13 @@
 import { setMaxListeners } from 'node:events';
 import pg from 'pg';
-import { classifyFailure, closedError, driverCodeOf, messageOf, unavailable } from '../errors.ts';
+import {
+  classifyFailure,
+  closedError,
+  driverCodeOf,
+  messageOf,
+  QUERY_CANCELED,
+  unavailable,
+} from '../errors.ts';
 import { ignore } from '../support/deferred.ts';
 import { detached } from '../support/detached.ts';
 import { now, until } from '../support/time.ts';
@@ -32,7 +39,6 @@ type Run = (sql: string | NamedStatement, values?: unknown[]) => Promise<TextRow
 
 /** A serializable reader of the journal could make the application's transactions fail. */
 const ISOLATION = 'isolation level read committed';
-const QUERY_CANCELED = '57014';
 /** A prepared statement is unknown, or known already: the session is not ours alone after all. */
 const SESSION_SHARED = ['26000', '42P05'];
 

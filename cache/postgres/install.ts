@@ -1,4 +1,4 @@
-import { driverCodeOf, LeaseholdError, messageOf } from '../errors.ts';
+import { driverCodeOf, LeaseholdError, LOCK_TIMEOUT, messageOf } from '../errors.ts';
 import { Connections, type ConnectionSettings, type Query } from './connections.ts';
 import type { Gap, Requirement } from './requirement.ts';
 import { TAKE_INSTALL_LOCK } from './schema/constants.ts';
@@ -113,7 +113,7 @@ async function addTriggers(
 function installFailed(missing: string, error: unknown): LeaseholdError {
   if (error instanceof LeaseholdError) return error;
   const remedy =
-    driverCodeOf(error) === '55P03'
+    driverCodeOf(error) === LOCK_TIMEOUT
       ? 'A long transaction holds the table. Start again once it has ended.'
       : "Have the tables' owner run what `leasehold sql` prints, and use install: 'verify'.";
   return new LeaseholdError('INSTALL_FAILED', `Could not create ${missing}: ${messageOf(error)}. ${remedy}`, {

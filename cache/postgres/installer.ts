@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { driverCodeOf, hasCode, LeaseholdError, messageOf } from '../errors.ts';
+import { driverCodeOf, hasCode, LeaseholdError, LOCK_TIMEOUT, messageOf } from '../errors.ts';
 import type { Reporter } from '../reporter.ts';
 import { ignore } from '../support/deferred.ts';
 import { backoffMs } from '../support/time.ts';
@@ -20,8 +20,8 @@ interface InstallerOptions {
 const FIRST_RETRY_MS = 1000;
 /** Each try holds up writers for a moment, so a transaction that stays open for hours must cause few. */
 const LONGEST_RETRY_MS = 300_000;
-/** A lock timeout and a deadlock. */
-const LOST_TO_A_LOCK = ['55P03', '40P01'];
+const DEADLOCK = '40P01';
+const LOST_TO_A_LOCK = [LOCK_TIMEOUT, DEADLOCK];
 
 function causeOf(error: unknown): unknown {
   return (error instanceof LeaseholdError && error.cause) || error;

@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { driverCodeOf, LeaseholdError, unavailable } from '../errors.ts';
+import { driverCodeOf, LeaseholdError, LOCK_TIMEOUT, unavailable } from '../errors.ts';
 import { type Query, queryJson } from './connections.ts';
 import { FORMAT, SEARCH_PATH_SETTING } from './schema/constants.ts';
 import { Snapshot } from './snapshot.ts';
@@ -104,7 +104,7 @@ const WRITING = 'set transaction isolation level read committed, read write';
 
 /** Our functions do not wait long for our tables, which a restore or an upgrade may have locked. */
 export function isJournalLocked(error: unknown): boolean {
-  return driverCodeOf(error) === '55P03';
+  return driverCodeOf(error) === LOCK_TIMEOUT;
 }
 
 export async function readCatchUp(

@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { driverCodeOf } from '../../cache/errors.ts';
+import { driverCodeOf, QUERY_CANCELED } from '../../cache/errors.ts';
 import { LAST_WRITE_SETTING, NO_WRITE } from '../../cache/postgres/schema/constants.ts';
 import { ignore } from '../../cache/support/deferred.ts';
 
@@ -8,7 +8,6 @@ const SELECT = `select ${READ} as "${LAST_WRITE_SETTING}"`;
 /** SHOW needs no plan, but fails in a session that has never heard of the setting. */
 const SHOW = `show ${LAST_WRITE_SETTING}`;
 const INTRODUCE = `${SELECT}, pg_catalog.set_config('${LAST_WRITE_SETTING}', coalesce(nullif(${READ}, ''), '${NO_WRITE}'), false)`;
-const QUERY_CANCELED = '57014';
 
 interface ClientInternals {
   readonly readyForQuery?: boolean;
