@@ -10,7 +10,16 @@ import { ONE_OBJECT, refuseUnreadOptions, takeArguments } from './arguments.ts';
 import type { Backend } from './backend.ts';
 import { explain, type Explanation, NOBODY } from './explanation.ts';
 import { isComplete, type UserGrants } from './grants.ts';
-import { type Can, hitsFirst, type MemoryCheck, memoryCheck, NO, YES } from './hit-path.ts';
+import {
+  type Can,
+  hitsFirst,
+  type MemoryCheck,
+  memoryCheck,
+  type MemoryHit,
+  memoryHit,
+  NO,
+  YES,
+} from './hit-path.ts';
 import { type Checker, checkerOfGrants } from './memory/checker.ts';
 import { GrantSets } from './memory/grant-sets.ts';
 import { measureUser, PackedUsers } from './memory/packed-users.ts';
@@ -43,6 +52,7 @@ type Given = readonly unknown[];
 
 export class Checks {
   readonly can: Can;
+  readonly #hit: MemoryHit;
   readonly #fromMemory: MemoryCheck;
   readonly #engine: CacheEngine;
   readonly #tracker: TransactionTracker;
@@ -69,7 +79,8 @@ export class Checks {
       joiner: this.#joiner,
       sharing: grantSharing(backend.shape, roles),
     });
-    this.#fromMemory = memoryCheck(engine, this.#cache, this.#packed);
+    this.#hit = memoryHit(engine, this.#cache, this.#packed);
+    this.#fromMemory = memoryCheck(this.#hit, this.#packed);
     this.can = hitsFirst(this.#fromMemory, tracker, this.#can.bind(this) as Can);
   }
 
@@ -131,6 +142,8 @@ export class Checks {
     if (user === undefined || tenant === undefined) return snapshotOf(() => false);
 
     const transaction = this.#tracker.openCount === 0 ? undefined : this.#tracker.find();
+    const slot = !transaction && consistency === 'bounded' ? this.#hit(user) : undefined;
+    if (slot !== undefined) return snapshotOf(this.#packed.checker(slot, tenant));
     if (!transaction) return snapshotOf(await this.#read(user, tenant, consistency, now()));
     this.#cache.counters.bypass('transaction');
     return snapshotOf(checkerOfGrants(this.#sets, await this.#backend.loadInside(transaction, user), tenant));

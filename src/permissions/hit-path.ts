@@ -16,20 +16,29 @@ export type MemoryCheck = (user: string, permission: string, tenant: string | nu
 
 export type Can = (userId: unknown, permission: string, ...rest: unknown[]) => Promise<boolean>;
 
-export function memoryCheck(
+/** The slot of a user whom memory may answer for, which counts as a hit. */
+export type MemoryHit = (user: string) => number | undefined;
+
+export function memoryHit(
   { freshness, feed, auditRate }: CacheContext,
   { counters, prefix }: ReadThrough<string, UserGrants>,
   packed: PackedUsers,
-): MemoryCheck {
+): MemoryHit {
   // With the audit on, every hit takes the general path, where it is sampled.
   if (auditRate > 0) return () => undefined;
-  return (user, permission, tenant) => {
+  return (user) => {
     const time = now();
     if (!freshness.allowsHit(time)) return undefined;
     const slot = packed.liveSlot(prefix === '' ? user : prefix + user, time + feed.clockOffsetMs);
-    if (slot === undefined) return undefined;
-    counters.hits++;
-    return packed.check(slot, permission, tenant);
+    if (slot !== undefined) counters.hits++;
+    return slot;
+  };
+}
+
+export function memoryCheck(hit: MemoryHit, packed: PackedUsers): MemoryCheck {
+  return (user, permission, tenant) => {
+    const slot = hit(user);
+    return slot === undefined ? undefined : packed.check(slot, permission, tenant);
   };
 }
 
