@@ -1,4 +1,5 @@
 import type { CatchUp } from '../postgres/journal.ts';
+import { POLLED_MS } from '../postgres/schema/bell.ts';
 
 /** After a quiet spell, so many looks may follow each other at once. */
 const BURST = 4;
@@ -18,6 +19,7 @@ export class Polling {
   isMuted = false;
   #noisyUntil = -Infinity;
   #wantedAt = Infinity;
+  #rungAt = -Infinity;
   /** Each look moves this on by one interval, and it may run only `BURST` intervals ahead of the clock. */
   #paidUntil = -Infinity;
   #hasBell = false;
@@ -38,6 +40,7 @@ export class Polling {
 
   noteRing(time: number): void {
     this.#wantedAt = -Infinity;
+    this.#rungAt = time;
     this.#wasBusy = true;
     this.#addNoise(time);
     // Without a bell the looks cannot tell when the noise has ended.
@@ -58,7 +61,8 @@ export class Polling {
     // It stands for a ring that went unheard.
     if (this.isMuted && (bell?.isBusy || changes.length > 0)) this.#addNoise(sentAt);
     this.isMuted &&= this.#hasBell && this.#noisyUntil > sentAt + NOISE.bearable * this.intervalMs;
-    if (!bell) return;
+    // An older migration takes the bell out of the replies, and leaves the writers keeping quiet by it.
+    bell ??= { isBusy: sentAt < this.#rungAt + POLLED_MS, newerXids: 0 };
     const isBusy = bell.isBusy || this.isMuted;
     // A snapshot does not list the open transactions from its xmax on, so the first of them stands for all.
     const open = bell.newerXids > 0 ? [...snapshot.running, snapshot.xmax] : snapshot.running;

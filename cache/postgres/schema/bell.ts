@@ -18,7 +18,7 @@ const XID_MASK = 2 ** 32 - 1;
 /** For how long after a ring writers need not ring. */
 const QUIET_MS = 20;
 /** Processes poll for longer, so that the next ring can be on its way while the others still keep quiet. */
-const POLLED_MS = 2 * QUIET_MS;
+export const POLLED_MS: number = 2 * QUIET_MS;
 /** A ringer that stays open makes everybody ring, so after this many transactions another takes its place. */
 const MOST_XIDS_BEHIND = 2000;
 

@@ -118,3 +118,8 @@ test('every ring is heard on a schema with no bell', () => {
   const replyAt = () => ({ ...reply(false), bell: undefined });
   expect(run({ untilMs: 1000, ringsAt: () => true, replyAt }).heard).toHaveLength(1000);
 });
+
+test('a ring is followed by another look there too, since writers of a newer schema may keep quiet', () => {
+  const replyAt = () => ({ ...reply(false), bell: undefined });
+  expect(looksOf({ untilMs: 1000, ringsAt: (time) => time === 100, replyAt })).toEqual([100, 140]);
+});
