@@ -4,10 +4,15 @@ import { LAST_WRITE_SETTING, NO_WRITE } from '../../cache/postgres/schema/consta
 import { ignore } from '../../cache/support/deferred.ts';
 
 const READ = `pg_catalog.current_setting('${LAST_WRITE_SETTING}', true)`;
-const SELECT = `select ${READ} as "${LAST_WRITE_SETTING}"`;
-/** SHOW needs no plan, but fails in a session that has never heard of the setting. */
+const ANSWER = `${READ} as "${LAST_WRITE_SETTING}"`;
+const DEFINE = `pg_catalog.set_config('${LAST_WRITE_SETTING}', coalesce(nullif(${READ}, ''), '${NO_WRITE}'), false)`;
+/** With the session's own defaults, a SELECT may be deferrable, and wait for other transactions to end. */
+const selecting = (list: string): string => `begin isolation level read committed; select ${list}; commit`;
+const SELECT = selecting(ANSWER);
+/** SHOW needs no plan and no snapshot, but fails in a session that has never heard of the setting. */
 const SHOW = `show ${LAST_WRITE_SETTING}`;
-const INTRODUCE = `${SELECT}, pg_catalog.set_config('${LAST_WRITE_SETTING}', coalesce(nullif(${READ}, ''), '${NO_WRITE}'), false)`;
+const INTRODUCE = selecting(`${ANSWER}, ${DEFINE}`);
+const SYNTAX_ERROR = '42601';
 
 interface ClientInternals {
   readonly readyForQuery?: boolean;
@@ -51,7 +56,7 @@ export async function sendAndAsk(
   try {
     const results = await replies;
     // A wrapper of pg may have renamed the column.
-    const given: unknown = results.at(-1)!.rows[0][LAST_WRITE_SETTING];
+    const given: unknown = results.at(question === SHOW ? -1 : -2)!.rows[0][LAST_WRITE_SETTING];
     const answer = given === null ? NO_WRITE : given;
     // An empty one has been reset, perhaps after a write.
     const lastWrite = typeof answer === 'string' && answer !== '' ? answer : undefined;
@@ -62,6 +67,9 @@ export async function sendAndAsk(
     introduced.delete(client);
     // Any other error is pg's own, as when a type parser throws, and then the result is not whole.
     const isFromServer = error instanceof Object && 'severity' in error;
+    // Such an error would quote our text too. With a position it comes from the parser, so nothing has run.
+    if (isFromServer && driverCodeOf(error) === SYNTAX_ERROR && (error as pg.DatabaseError).position)
+      return { result: (await query(sql)) as pg.QueryResult, lastWrite: undefined };
     const done = isFromServer && sent?.text === text ? [sent._results].flat() : [];
     const reached = (command: string): boolean => done.some((result) => result.command === command);
     const hasCommitted = reached('COMMIT');

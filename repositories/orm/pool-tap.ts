@@ -15,7 +15,7 @@ export interface PoolHandlers {
   reachOf(sql: string): 'write' | 'none' | undefined;
   /** False where a transaction pooler may be in between. */
   hasOwnSessions(): boolean;
-  /** A statement has left its connection outside any transaction. Its caller waits for what this returns. */
+  /** A statement has committed, or left its connection outside any transaction. Its caller waits for what this returns. */
   afterStatement(sql: string, command: string, lastWrite: string | undefined): Promise<void> | undefined;
 }
 
@@ -27,6 +27,9 @@ interface Cursor {
   readonly text: string;
   close(...args: unknown[]): Promise<void> | undefined;
 }
+
+/** A text with several statements has a result for each. */
+type Results = pg.QueryResult | pg.QueryResult[];
 
 type Refusal = (firstError: unknown) => Error;
 
@@ -103,13 +106,18 @@ function tapClient(client: pg.PoolClient, handlers: PoolHandlers): () => void {
     return reach === 'write' && status === 'I';
   }
 
-  function afterReply(sql: string, command = '', lastWrite?: string): Promise<void> | undefined {
+  function afterReply(sql: string, results?: Results, lastWrite?: string): Promise<void> | undefined {
+    const command = Array.isArray(results) ? '' : (results?.command ?? '');
     const refusal = command === 'ROLLBACK' && sql === 'commit' ? refusals.getStore() : undefined;
     const cause = firstError;
     firstError = undefined;
     note(client.getTransactionStatus?.() !== 'I');
     if (refusal) throw refusal(cause);
-    return isInTransaction ? undefined : handlers.afterStatement(sql, command, lastWrite);
+    // COMMIT AND CHAIN begins the next transaction at once.
+    const hasCommitted = Array.isArray(results)
+      ? results.some((one) => one.command === 'COMMIT')
+      : command === 'COMMIT';
+    return isInTransaction && !hasCommitted ? undefined : handlers.afterStatement(sql, command, lastWrite);
   }
 
   return undoAll([
@@ -127,9 +135,7 @@ function tapClient(client: pg.PoolClient, handlers: PoolHandlers): () => void {
           query as (sql: string) => Promise<unknown>,
           sql,
           handlers.hasOwnSessions(),
-        ).then(
-          ({ result, lastWrite }) => afterReply(sql, result.command, lastWrite)?.then(() => result) ?? result,
-        );
+        ).then(({ result, lastWrite }) => afterReply(sql, result, lastWrite)?.then(() => result) ?? result);
       }
       const answer = query(...args);
       if (isCursor(answer)) {
@@ -144,7 +150,7 @@ function tapClient(client: pg.PoolClient, handlers: PoolHandlers): () => void {
       }
       if (!(answer instanceof Promise)) return answer;
       return answer.then(
-        (result: pg.QueryResult) => afterReply(sql, result.command)?.then(() => result) ?? result,
+        (result: Results) => afterReply(sql, result)?.then(() => result) ?? result,
         (error: unknown) => {
           firstError ??= error;
           throw error;

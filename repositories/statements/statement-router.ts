@@ -99,7 +99,7 @@ export class StatementRouter implements StatementHandlers {
     return proceed();
   }
 
-  /** For a statement that reached the pool by any way at all, and has left no transaction open. */
+  /** For a statement that reached the pool by any way at all, and has committed or left no transaction open. */
   afterStatement(sql: string, command: string, isApplied: boolean): Promise<void> | undefined {
     if (CHANGE_NO_ROW.has(command)) return undefined;
     const receipt = receipts.getStore();

@@ -122,3 +122,38 @@ test('P2 holds where a wrapper of pg renames the columns of every result', async
   });
   expect(await missedWrites(await withBadges())).toEqual([]);
 });
+
+test('the question does not wait for others where transactions are deferrable by default', async () => {
+  const { name, url, sql } = await createDatabase();
+  await sql(BADGES);
+  await (await startBadgeService(url)).db.close();
+  for (const setting of ['isolation = serializable', 'read_only = on', 'deferrable = on'])
+    await sql(`alter database ${name} set default_transaction_${setting}`);
+  const { orm } = await startBadgeService(url);
+  await sql('begin isolation level serializable; insert into log (id) values (1)');
+  await orm.em.fork().transactional(async (em) => {
+    await em.execute('set transaction read write');
+    await em.execute('insert into log (id) values (2)');
+  });
+  expect(await sql('rollback; select id from log')).toEqual([{ id: 2 }]);
+});
+
+test.each(["insert into log (note) values ('a", 'update log set', 'delete from log /* c'])(
+  'the syntax error of %j is about that text alone',
+  async (text) => {
+    const { senders, sql } = await withBadges();
+    const { message, position } = await sql(text).catch((error) => error);
+    await expect(senders.alone(text)).rejects.toMatchObject({ message, position });
+  },
+);
+
+test.each(['commit and chain', 'commit; begin'])('P2 holds after %j through Kysely', async (commit) => {
+  const { orm, labelOf } = await withBadges();
+  expect(await labelOf(1)).toBe('old');
+  const connection = orm.em.getConnection().getClient().connection();
+  await connection.execute(async (kysely) => {
+    for (const sql of ['begin', "update badge set label = 'new'", commit, 'rollback'])
+      await kysely.executeQuery({ sql, parameters: [], query: { kind: 'RawNode' } });
+  });
+  expect(await labelOf(1)).toBe('new');
+});
