@@ -15,6 +15,8 @@ const PATIENCE_SHARE = 0.4;
 const ROLES_AT_ONCE = 1000;
 /** Those that nobody waits for stop at this share of the largest entry, so that they push out little. */
 const UNASKED_SHARE = 0.25;
+/** They also stop at this size, so that they add little to the wait of those who asked. */
+const UNASKED_BYTES = 256 * 1024;
 
 interface Reading {
   readonly roles: Set<SharedRole>;
@@ -64,9 +66,11 @@ export class RoleJoiner implements Joiner<UserGrants> {
     const held = [...names].map((name) => this.#roles.hold(name));
     const needsProof =
       !this.#source.whyUntrackable() && !users.every((grants) => this.#matches(grants, openedAt, readAt));
+    const refreshed = needsProof ? this.#refresh(held, true) : undefined;
     return {
+      // Users who came with their roles can be answered without the shared ones.
       ready: needsProof
-        ? Promise.resolve(this.#refresh(held, 'ended')).then(() => this.#prove(readAt))
+        ? Promise.resolve(users.every(isComplete) || refreshed).then(() => this.#prove(readAt))
         : undefined,
       admit: (grants, isCurrent) =>
         tooLarge.has(grants)
@@ -78,7 +82,7 @@ export class RoleJoiner implements Joiner<UserGrants> {
 
   /** Reads those of a cached user's roles that have changed, if any have. It never rejects, and may not succeed. */
   refresh(grants: UserGrants): Promise<unknown> | undefined {
-    return this.#refresh(this.#roles.namedIn(grants), 'waited');
+    return this.#refresh(this.#roles.namedIn(grants), false);
   }
 
   served(grants: UserGrants): Served<UserGrants> | undefined {
@@ -149,20 +153,39 @@ export class RoleJoiner implements Joiner<UserGrants> {
     return readAt <= this.#provenUpTo;
   }
 
-  #refresh(roles: readonly SharedRole[], end: 'ended' | 'waited'): Promise<unknown> | undefined {
+  /** A load sits out a reading that it has a part in sending, as it would its own statement. */
+  #refresh(roles: readonly SharedRole[], isLoad: boolean): Promise<unknown> | undefined {
     const waits: Promise<void>[] = [];
     for (const role of roles) {
       if (this.#roles.isLive(role)) continue;
       const reading = this.#readings.get(role) ?? this.#enlist(role, (this.#next ??= this.#schedule()));
-      if (!waits.includes(reading[end])) waits.push(reading[end]);
+      const wait = isLoad && reading === this.#next ? reading.ended : reading.waited;
+      if (!waits.includes(wait)) waits.push(wait);
     }
     return waits.length > 1 ? Promise.all(waits) : waits[0];
   }
 
   #enlist(role: SharedRole, reading: Reading): Reading {
+    role.wasTried = true;
     reading.roles.add(role);
     this.#readings.set(role, reading);
     return reading;
+  }
+
+  /** It goes by their last sizes. One that has since made a reading fail, or was too large to keep, must be asked for. */
+  #enlistUnasked(reading: Reading, spareBytes: number): void {
+    for (const role of this.#roles.all()) {
+      if (reading.roles.size >= ROLES_AT_ONCE) return;
+      if (
+        role.wasTried ||
+        this.#readings.has(role) ||
+        role.text.length > spareBytes ||
+        this.#roles.isLive(role)
+      )
+        continue;
+      spareBytes -= role.text.length;
+      this.#enlist(role, reading);
+    }
   }
 
   /** All who ask in one turn of the event loop share a statement, a catch-up and a timer. */
@@ -181,10 +204,8 @@ export class RoleJoiner implements Joiner<UserGrants> {
     const { fence, memory } = this.#context;
     const asked = new Set(reading.roles);
     this.#next = undefined;
-    for (const role of this.#roles.all()) {
-      if (reading.roles.size >= ROLES_AT_ONCE) break;
-      if (!this.#readings.has(role) && !this.#roles.isLive(role)) this.#enlist(role, reading);
-    }
+    let spareBytes = memory.maxEntryBytes * UNASKED_SHARE;
+    this.#enlistUnasked(reading, Math.min(UNASKED_BYTES, spareBytes));
     // Users may join a live role by content after our catch-up is sent. So only one that stays stale is replaced.
     const stale = [...reading.roles].filter((role) => !this.#roles.isLive(role));
     const lastReadAt = stale.map((role) => role.readAt);
@@ -193,7 +214,6 @@ export class RoleJoiner implements Joiner<UserGrants> {
       const stateOf = await this.#source.read(stale.map(({ name }) => name));
       const readAt = ++this.#loads;
       if (!(await this.#prove(readAt))) return;
-      let spareBytes = memory.maxEntryBytes * UNASKED_SHARE;
       stale.forEach((role, at) => {
         if (role.readAt !== lastReadAt[at] || (spareBytes <= 0 && !asked.has(role))) return;
         const state = stateOf(role.name);

@@ -27,6 +27,8 @@ export interface SharedRole {
   tags: HeldTags | undefined;
   /** When `text` was read, by `RoleJoiner`'s count. No two readings of a role have the same. */
   readAt: number;
+  /** Whether a reading has been sent for it since then. */
+  wasTried: boolean;
   /** The memory tier's generation when its tags were last found unchanged. */
   liveAt: number;
   /** It follows `text` only when a user needs it, and that user is known not to be too large. */
@@ -100,6 +102,7 @@ export class SharedRoles {
     this.#reserveText(role, role.hasUsers && !this.isCompiled(role) ? textBytes(text) : 0);
     role.digest = undefined;
     role.readAt = readAt;
+    role.wasTried = false;
   }
 
   /** Has it read again, though no change was announced. */
@@ -145,6 +148,7 @@ export class SharedRoles {
       digest: undefined,
       tags: undefined,
       readAt: 0,
+      wasTried: false,
       liveAt: 0,
       compiled: undefined,
     };

@@ -1,4 +1,5 @@
 import { describe, expect, test, vi } from 'vitest';
+import { deferred } from '../../../cache/support/deferred.ts';
 import { createPermissions, RbacUser } from '../../../src/permissions/index.ts';
 import { GrantSets } from '../../../src/permissions/memory/grant-sets.ts';
 import { RoleJoiner } from '../../../src/permissions/roles/role-joiner.ts';
@@ -179,6 +180,59 @@ test('a role whose text alone outgrows the cache is answered, and pushes out nob
 
   await change("delete from rbac.role_permissions where permission = 'article:edit'");
   expect(await answers(range(20))).toEqual([false]);
+});
+
+/** Users 1 to 20 each hold a role of their own too, with some 40 KB of grants, and all those roles have changed. */
+async function withLargeStaleRoles(options) {
+  const service = await withManyEditors(options);
+  await service.change(`insert into rbac.roles select 'own' || generate_series(1, 20);
+    insert into rbac.user_roles (user_id, role) select n, 'own' || n from generate_series(1, 20) n;
+    insert into rbac.permissions select repeat('x', 200) || generate_series(1, 200);
+    insert into rbac.role_permissions select r.name, p.name from rbac.roles r, rbac.permissions p
+      where r.name like 'own%' and p.name like 'x%'`);
+  await service.answers(range(20));
+  await service.change("delete from rbac.role_permissions where permission like '%x1'");
+  const { engine } = coreOf(service.db);
+  const { query } = engine;
+  const readings = [];
+  /** Counts the own roles in each reading, and lets `before` delay or fail it. */
+  const onReading = (before) =>
+    vi.spyOn(engine, 'query').mockImplementation(async (text, ...rest) => {
+      if (/with recursive reached/.test(text))
+        await before(readings.push(text.match(/own\d+/g)?.length ?? 0));
+      return query(text, ...rest);
+    });
+  return { ...service, readings, onReading };
+}
+
+test('a reading takes few roles that nobody asked for, and none of them twice', async () => {
+  const { answers, readings, onReading } = await withLargeStaleRoles();
+  onReading(() => Promise.reject(new Error('too slow')));
+  for (const _ of range(5)) expect(await answers([1])).toEqual([true]);
+  expect(Math.max(...readings)).toBeLessThan(10);
+  expect(readings.at(-1)).toBe(1);
+});
+
+test('a user who is read with their roles does not wait for a reading that hangs', async () => {
+  const { answers, change, onReading } = await withLargeStaleRoles();
+  await change(BAN);
+  const [sent, released] = [deferred(), deferred()];
+  onReading(() => (sent.resolve(), released.promise));
+  const waiting = answers([1]);
+  await sent.promise;
+  expect(await answers([50])).toEqual([false]);
+  released.resolve();
+  expect(await waiting).toEqual([false]);
+});
+
+test("a large batch gives up on another's reading that hangs, and reads for itself", async () => {
+  const { answers, change, onReading } = await withLargeStaleRoles({ timeoutMs: 4000 });
+  await change(BAN);
+  const sent = deferred();
+  onReading(() => (sent.resolve(), new Promise(() => {})));
+  const waiting = answers([1]);
+  await sent.promise;
+  expect([await answers(range(30, 50)), await waiting]).toEqual([[false], [false]]);
 });
 
 test('the audit finds a role that changed unannounced, and has it read again for every holder', async () => {
