@@ -3,9 +3,13 @@ import { driverCodeOf, QUERY_CANCELED } from '../../cache/errors.ts';
 import { LAST_WRITE_SETTING, NO_WRITE } from '../../cache/postgres/schema/constants.ts';
 import { ignore } from '../../cache/support/deferred.ts';
 
-const READ = `pg_catalog.current_setting('${LAST_WRITE_SETTING}', true)`;
-const ANSWER = `${READ} as "${LAST_WRITE_SETTING}"`;
-const DEFINE = `pg_catalog.set_config('${LAST_WRITE_SETTING}', coalesce(nullif(${READ}, ''), '${NO_WRITE}'), false)`;
+/** The question has no quote mark, which would close one that the caller's statement has left open. */
+const literal = (text: string): string => `$leasehold$${text}$leasehold$`;
+const READ = `pg_catalog.current_setting(${literal(LAST_WRITE_SETTING)}, true)`;
+const LABEL = 'leasehold_last_write';
+const ANSWER = `${READ} as ${LABEL}`;
+const DEFINE = `pg_catalog.set_config(${literal(LAST_WRITE_SETTING)},
+  coalesce(nullif(${READ}, ${literal('')}), ${literal(NO_WRITE)}), false)`;
 /** With the session's own defaults, a SELECT may be deferrable, and wait for other transactions to end. */
 const selecting = (list: string): string => `begin isolation level read committed; select ${list}; commit`;
 const SELECT = selecting(ANSWER);
@@ -56,7 +60,8 @@ export async function sendAndAsk(
   try {
     const results = await replies;
     // A wrapper of pg may have renamed the column.
-    const given: unknown = results.at(question === SHOW ? -1 : -2)!.rows[0][LAST_WRITE_SETTING];
+    const given: unknown =
+      question === SHOW ? results.at(-1)!.rows[0][LAST_WRITE_SETTING] : results.at(-2)!.rows[0][LABEL];
     const answer = given === null ? NO_WRITE : given;
     // An empty one has been reset, perhaps after a write.
     const lastWrite = typeof answer === 'string' && answer !== '' ? answer : undefined;
@@ -67,9 +72,8 @@ export async function sendAndAsk(
     introduced.delete(client);
     // Any other error is pg's own, as when a type parser throws, and then the result is not whole.
     const isFromServer = error instanceof Object && 'severity' in error;
-    // Such an error would quote our text too. With a position it comes from the parser, so nothing has run.
-    if (isFromServer && driverCodeOf(error) === SYNTAX_ERROR && (error as pg.DatabaseError).position)
-      return { result: (await query(sql)) as pg.QueryResult, lastWrite: undefined };
+    if (isFromServer && driverCodeOf(error) === SYNTAX_ERROR)
+      leaveOutQuestion(error as pg.DatabaseError, sql, text);
     const done = isFromServer && sent?.text === text ? [sent._results].flat() : [];
     const reached = (command: string): boolean => done.some((result) => result.command === command);
     const hasCommitted = reached('COMMIT');
@@ -82,4 +86,13 @@ export async function sendAndAsk(
     if (hasCommitted) return { result: done[0]!, lastWrite: undefined };
     throw error;
   }
+}
+
+/** The parser's complaint about unfinished SQL is about what follows it. Sending it again alone could run it twice. */
+function leaveOutQuestion(error: pg.DatabaseError, sql: string, sent: string): void {
+  const end = [...sql].length + 1;
+  error.message = error.message.replace(sent.slice(sql.length), '');
+  if (Number(error.position) !== end + 1) return;
+  error.message = error.message.replace('at or near ";"', 'at end of input');
+  error.position = String(end);
 }

@@ -138,14 +138,16 @@ test('the question does not wait for others where transactions are deferrable by
   expect(await sql('rollback; select id from log')).toEqual([{ id: 2 }]);
 });
 
-test.each(["insert into log (note) values ('a", 'update log set', 'delete from log /* c'])(
-  'the syntax error of %j is about that text alone',
-  async (text) => {
-    const { senders, sql } = await withBadges();
-    const { message, position } = await sql(text).catch((error) => error);
-    await expect(senders.alone(text)).rejects.toMatchObject({ message, position });
-  },
-);
+test.each([
+  "insert into log (note) values ('a",
+  'update log set note = "a',
+  'update log set',
+  'delete from log /* c',
+])('the syntax error of %j is about that text alone', async (text) => {
+  const { senders, sql } = await withBadges();
+  const { message, position } = await sql(text).catch((error) => error);
+  await expect(senders.alone(text)).rejects.toMatchObject({ message, position });
+});
 
 test.each(['commit and chain', 'commit; begin'])('P2 holds after %j through Kysely', async (commit) => {
   const { orm, labelOf } = await withBadges();
@@ -156,4 +158,19 @@ test.each(['commit and chain', 'commit; begin'])('P2 holds after %j through Kyse
       await kysely.executeQuery({ sql, parameters: [], query: { kind: 'RawNode' } });
   });
   expect(await labelOf(1)).toBe('new');
+});
+
+test('a syntax error that comes up while running fails the commit, and nothing is sent twice', async () => {
+  const { orm, senders, sql } = await withBadges();
+  await sql(`create sequence tries;
+    create function check_type() returns trigger language plpgsql as $$
+      declare parsed regtype; begin perform nextval('tries'); parsed := new.note::regtype; return null; end $$;
+    create constraint trigger check_type after insert on log initially deferred
+      for each row execute function check_type()`);
+  const insert = "insert into log (note) values ('varchar(')";
+  await expect(orm.em.fork().transactional((em) => em.execute(insert))).rejects.toMatchObject({
+    code: '42601',
+  });
+  await expect(senders.alone(insert)).rejects.toMatchObject({ code: '42601' });
+  expect(await orm.em.fork().execute('select last_value::int from tries')).toEqual([{ last_value: 2 }]);
 });
