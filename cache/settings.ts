@@ -8,7 +8,7 @@ import { isPlainObject } from './support/plain-data.ts';
 export interface CacheOptions {
   /** No read misses a change committed longer ago than this. Default 1000. */
   maxStalenessMs?: number | undefined;
-  /** While changes keep coming, the time between two looks for them. A large fleet raises it. Default 40. */
+  /** While changes keep coming, the time between two looks for them. A large fleet raises it. Default 50. */
   pollIntervalMs?: number | undefined;
   /** How long a read waits for Postgres. Default 5000. */
   timeoutMs?: number | undefined;

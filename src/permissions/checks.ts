@@ -168,7 +168,11 @@ export class Checks {
       if (check) return check;
     }
     if (isComplete(grants)) return checkerOfGrants(this.#sets, grants, tenant);
-    return this.#readAlone(user, tenant, 'overtaken', startedAt);
+    const alone = this.#readAlone(user, tenant, 'overtaken', startedAt);
+    if (cache.peek(user)?.value !== grants) return alone;
+    // A reading that is only slow has a head start.
+    const shared = this.#joiner?.readingsOf(grants).then(() => this.#cachedChecker(user, tenant) ?? alone);
+    return Promise.race([alone, shared ?? alone]);
   }
 
   /** The user and the roles in one statement, with no part from the cache. */

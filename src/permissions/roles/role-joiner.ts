@@ -85,6 +85,11 @@ export class RoleJoiner implements Joiner<UserGrants> {
     return this.#refresh(this.#roles.namedIn(grants), false);
   }
 
+  /** Resolves when the readings of these roles that are under way have ended, however long that takes. */
+  readingsOf(grants: UserGrants): Promise<unknown> {
+    return Promise.all(this.#roles.namedIn(grants).map((role) => this.#readings.get(role)?.ended));
+  }
+
   served(grants: UserGrants): Served<UserGrants> | undefined {
     const roles = this.#roles.namedIn(grants);
     if (!roles.every((role) => this.#roles.isLive(role))) return undefined;

@@ -235,6 +235,19 @@ test("a large batch gives up on another's reading that hangs, and reads for itse
   expect([await answers(range(30, 50)), await waiting]).toEqual([[false], [false]]);
 });
 
+test('a slow reading answers a check that has given up on it and is reading for itself', async () => {
+  const { db, answers, change } = await withManyEditors({ timeoutMs: 4000 });
+  await answers([1]);
+  await change(BAN);
+  const { engine } = coreOf(db);
+  const [released, tryPrepared, query] = [deferred(), engine.tryPrepared.bind(engine), engine.query];
+  let statements = 0;
+  const held = (send) => (statements++ === 0 ? released.promise.then(send) : new Promise(released.resolve));
+  vi.spyOn(engine, 'tryPrepared').mockImplementation((...args) => held(() => tryPrepared(...args)));
+  vi.spyOn(engine, 'query').mockImplementation((...args) => held(() => query(...args)));
+  expect([await answers([1]), statements]).toEqual([[false], 2]);
+});
+
 test('the audit finds a role that changed unannounced, and has it read again for every holder', async () => {
   const { db, sql, answers } = await withManyEditors({ auditRate: 1 });
   await answers([1, 2]);
