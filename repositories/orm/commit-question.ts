@@ -22,7 +22,6 @@ interface ClientInternals {
   readonly readyForQuery?: boolean;
   readonly pipeline?: boolean;
   readonly _activeQuery?: {
-    readonly text?: string;
     readonly _results: pg.QueryResult | pg.QueryResult[];
   } | null;
 }
@@ -55,10 +54,14 @@ export async function sendAndAsk(
   const question = !hasOwnSession ? SELECT : introduced.has(client) ? SHOW : INTRODUCE;
   // BEGIN takes in the statement before it, and spares the COMMIT a warning. The new line ends any comment.
   const text = sql === 'commit' ? `commit; ${question}` : `${sql}\n; begin; commit; ${question}`;
-  const replies = query(text) as Promise<pg.QueryResult[]>;
-  const sent = (client as ClientInternals)._activeQuery;
+  // pg keeps the results that came before an error. Its query is not known by its text, which a tracer may add to.
+  let before: pg.QueryResult[] = [];
+  const noteResults = (): void =>
+    void (before = [(client as ClientInternals)._activeQuery?._results ?? []].flat());
+  const { connection } = client as unknown as pg.Client;
+  connection.prependOnceListener('errorMessage', noteResults);
   try {
-    const results = await replies;
+    const results = (await query(text)) as pg.QueryResult[];
     // A wrapper of pg may have renamed the column.
     const given: unknown =
       question === SHOW ? results.at(-1)!.rows[0][LAST_WRITE_SETTING] : results.at(-2)!.rows[0][LABEL];
@@ -74,7 +77,7 @@ export async function sendAndAsk(
     const isFromServer = error instanceof Object && 'severity' in error;
     if (isFromServer && driverCodeOf(error) === SYNTAX_ERROR)
       leaveOutQuestion(error as pg.DatabaseError, sql, text);
-    const done = isFromServer && sent?.text === text ? [sent._results].flat() : [];
+    const done = isFromServer ? before : [];
     const reached = (command: string): boolean => done.some((result) => result.command === command);
     const hasCommitted = reached('COMMIT');
     // An empty statement waits for the status. A cancel just before our COMMIT leaves our BEGIN open.
@@ -85,6 +88,8 @@ export async function sendAndAsk(
     // A cancel that comes during the commit hits the question, and the commit stands.
     if (hasCommitted) return { result: done[0]!, lastWrite: undefined };
     throw error;
+  } finally {
+    connection.off('errorMessage', noteResults);
   }
 }
 

@@ -78,18 +78,27 @@ test('a write inside a transaction that raw SQL began is not committed early', a
   expect(await sql('table log')).toEqual([]);
 });
 
-test('a commit stands, and is followed, when the question after it fails', async () => {
-  const { url, sql } = await createDatabase();
-  const role = uniqueName('writer');
-  await sql(`${BADGES}; create role ${role}; grant all on all tables in schema public to ${role}`);
-  const service = await startBadgeService(url, { ormOptions: { pool: { max: 1 } } });
-  await sql('revoke execute on function set_config from public');
-  await service.orm.em.fork().execute(`set role ${role}`);
-  expect(await service.orm.em.fork().execute('insert into log values (7) returning id')).toEqual([{ id: 7 }]);
-  for (const send of Object.values(service.senders))
-    expect(await service.catchUpsOf(() => send('update log set note = null'))).toBe(1);
-  expect(await sql('select id from log')).toEqual([{ id: 7 }]);
-});
+test.each(['', " /* a tracer's */"])(
+  'a commit%s stands, and is followed, when the question after it fails',
+  async (comment) => {
+    const { query } = pg.Client.prototype;
+    using _ = vi.spyOn(pg.Client.prototype, 'query').mockImplementation(function (text, ...rest) {
+      return query.call(this, typeof text === 'string' ? text + comment : text, ...rest);
+    });
+    const { url, sql } = await createDatabase();
+    const role = uniqueName('writer');
+    await sql(`${BADGES}; create role ${role}; grant all on all tables in schema public to ${role}`);
+    const service = await startBadgeService(url, { ormOptions: { pool: { max: 1 } } });
+    await sql('revoke execute on function set_config from public');
+    await service.orm.em.fork().execute(`set role ${role}`);
+    expect(await service.orm.em.fork().execute('insert into log values (7) returning id')).toEqual([
+      { id: 7 },
+    ]);
+    for (const send of Object.values(service.senders))
+      expect(await service.catchUpsOf(() => send('update log set note = null'))).toBe(1);
+    expect(await sql('select id from log')).toEqual([{ id: 7 }]);
+  },
+);
 
 test('P2 holds when a trigger resets all settings after its write', async () => {
   const world = await withBadges();
