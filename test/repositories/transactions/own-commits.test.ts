@@ -120,16 +120,30 @@ test("a type parser's error is not taken for the question's", async () => {
   await expect(write).rejects.toThrow(/JSON/);
 });
 
-test('P2 holds where a wrapper of pg renames the columns of every result', async () => {
+test.each([
+  [
+    'maps the rows',
+    0,
+    (send, text) => send(text).then((result) => ({ ...result, rows: result.rows.map((row) => row) })),
+  ],
+  ['adds comments', 0, (send, text) => send(`/* a */ ${text} /* b */`)],
+  ['prepares every statement', 1, (send, text) => send({ text, queryMode: 'extended' })],
+  ['sends later', 1, (send, text) => Promise.resolve(text).then(send)],
+  ['sends another first', 1, (send, text) => (send("select 'commit'").catch(() => {}), send(text))],
+])('a wrapper of pg that %s sees no question, and P2 holds', async (_, catchUps, wrapper) => {
   const { query } = pg.Client.prototype;
-  using _ = vi.spyOn(pg.Client.prototype, 'query').mockImplementation(function (...given) {
-    const answer = query.apply(this, given);
-    if (!String(given[0]).includes('leasehold.last_write')) return answer;
-    return answer.then((results) =>
-      results.map((result) => ({ ...result, rows: result.rows.map(() => ({})) })),
-    );
+  const seen = [];
+  using _spy = vi.spyOn(pg.Client.prototype, 'query').mockImplementation(function (text, ...rest) {
+    seen.push(text);
+    const isWrapped = /^(commit|delete from log)$/.test(text);
+    return isWrapped ? wrapper((given) => query.call(this, given), text) : query.call(this, text, ...rest);
   });
-  expect(await missedWrites(await withBadges())).toEqual([]);
+  const world = await withBadges();
+  seen.length = 0;
+  for (const send of Object.values(world.senders))
+    expect(await world.catchUpsOf(() => send('delete from log'))).toBe(catchUps);
+  expect(seen.join()).not.toContain('last_write');
+  expect(await missedWrites(world)).toEqual([]);
 });
 
 test('the question does not wait for others where transactions are deferrable by default', async () => {
