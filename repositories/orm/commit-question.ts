@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events';
 import type pg from 'pg';
 import { driverCodeOf, QUERY_CANCELED } from '../../cache/errors.ts';
 import { LAST_WRITE_SETTING, NO_WRITE } from '../../cache/postgres/schema/constants.ts';
@@ -22,7 +23,8 @@ interface ClientInternals {
   readonly readyForQuery?: boolean;
   readonly pipeline?: boolean;
   readonly _activeQuery?: Receiver | null;
-  readonly connection: { query(text: string): void };
+  readonly _queryQueue: Receiver[];
+  readonly connection: EventEmitter & { query(text: string): void };
 }
 
 /** pg's query, to which its client hands each message of the reply. */
@@ -78,11 +80,8 @@ export async function sendAndAsk(
   } finally {
     if (overheard.answer && hasOwnSession) introduced.add(client);
     else introduced.delete(client);
-    if (overheard.needsTidying) {
-      // An empty statement waits for the status.
-      await query('').catch(ignore);
-      if (settledStatusOf(client) === 'E') await query('rollback').catch(ignore);
-    }
+    // An empty statement waits for the status, and for any rollback of ours.
+    if (overheard.needsTidying) await query('').catch(ignore);
   }
 }
 
@@ -102,7 +101,7 @@ function sendWith(
     const receiver = internals._activeQuery;
     const isOurs = text === sql || (text.includes(sql) && ONLY_COMMENTS.test(text.replace(sql, '')));
     if (!receiver || !isOurs) return connection.query(text);
-    overhear(receiver, overheard, text, added);
+    overhear(internals, receiver, overheard, text, added);
     connection.query(text + added);
   };
   try {
@@ -112,7 +111,13 @@ function sendWith(
   }
 }
 
-function overhear(receiver: Receiver, overheard: Overheard, text: string, added: string): void {
+function overhear(
+  client: ClientInternals,
+  receiver: Receiver,
+  overheard: Overheard,
+  text: string,
+  added: string,
+): void {
   const { handleRowDescription, handleDataRow, handleCommandComplete, handleError, handleReadyForQuery } =
     receiver;
   let lastCommand: string | undefined;
@@ -139,11 +144,20 @@ function overhear(receiver: Receiver, overheard: Overheard, text: string, added:
     delete overheard.answer;
     // A cancel just before our COMMIT leaves our BEGIN open.
     overheard.needsTidying = hasCommitted || (lastCommand === 'BEGIN' && code === QUERY_CANCELED);
+    if (overheard.needsTidying) rollBackIfFailed(client, receiver);
     // A cancel that comes during the commit hits the question, and the commit stands.
     if (hasCommitted) return receiver.handleReadyForQuery(connection);
     if (code === SYNTAX_ERROR) leaveOutQuestion(error as pg.DatabaseError, text, added);
     handleError.call(receiver, error, connection);
   };
+}
+
+/** Ahead of all that is queued, since the caller may have timed out and the connection be another's by now. */
+function rollBackIfFailed(client: ClientInternals, receiver: Receiver): void {
+  const Query = receiver.constructor as new (text: string, callback: () => void) => Receiver;
+  client.connection.prependOnceListener('readyForQuery', ({ status }: { status: string }) => {
+    if (status === 'E') client._queryQueue.unshift(new Query('rollback', ignore));
+  });
 }
 
 /** The parser's complaint about unfinished SQL is about what follows it. Sending it again alone could run it twice. */

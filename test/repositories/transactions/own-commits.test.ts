@@ -197,3 +197,17 @@ test('a syntax error that comes up while running fails the commit, and nothing i
   await expect(senders.alone(insert)).rejects.toMatchObject({ code: '42601' });
   expect(await orm.em.fork().execute('select last_value::int from tries')).toEqual([{ last_value: 2 }]);
 });
+
+test('a question that fails after its caller has timed out leaves no failed transaction in the pool', async () => {
+  const { url, sql } = await createDatabase();
+  const role = uniqueName();
+  await sql(`${BADGES}; create role ${role}; grant all on log to ${role}`);
+  const ormOptions = { pool: { max: 1 }, driverOptions: { query_timeout: 1500 } };
+  const { orm } = await startBadgeService(url, { ormOptions });
+  await sql('revoke execute on function set_config from public');
+  await orm.em.fork().execute(`set role ${role}`);
+  await sql('begin; lock log');
+  await expect(orm.em.fork().execute('insert into log values (7)')).rejects.toThrow(/timeout/);
+  await sql('commit');
+  expect(await orm.em.fork().execute('select id from log')).toEqual([{ id: 7 }]);
+});
