@@ -4,6 +4,7 @@ import { Freshness } from './freshness/freshness.ts';
 import { Lease } from './freshness/lease.ts';
 import { Listener } from './freshness/listener.ts';
 import { maintain } from './freshness/maintenance.ts';
+import { isSeen, NO_POSITION, spellToken } from './freshness/token.ts';
 import { WatchedTables } from './freshness/watched-tables.ts';
 import { FillFence } from './memory/fill-fence.ts';
 import { type Entry, MemoryTier } from './memory/memory-tier.ts';
@@ -18,6 +19,7 @@ import { Installer } from './postgres/installer.ts';
 import type { Requirement } from './postgres/requirement.ts';
 import { currentSchema, journalSchema } from './postgres/schema-checks.ts';
 import type { TableRequest } from './postgres/table-request.ts';
+import { DefaultConsistency } from './reading/consistency.ts';
 import type { CacheContext } from './reading/context.ts';
 import { Counters, sumStats } from './reading/counters.ts';
 import type { CacheDefinition } from './reading/definition.ts';
@@ -44,10 +46,12 @@ export class CacheEngine implements CacheContext {
   readonly feed: ChangeFeed;
   readonly tables: WatchedTables;
   readonly fence = new FillFence();
+  readonly consistency = new DefaultConsistency();
   readonly memory: MemoryTier;
   readonly reporter: Reporter;
   readonly auditRate: number;
   readonly timeoutMs: number;
+  readonly maxStalenessMs: number;
   /** How long a read waits for something that it can do without. */
   readonly patienceMs: number;
   /** Runs on our own connections, apart from the ORM's and from the catch-up's. */
@@ -85,6 +89,7 @@ export class CacheEngine implements CacheContext {
     this.query = workPool.query;
     this.auditRate = settings.auditRate;
     this.timeoutMs = timeoutMs;
+    this.maxStalenessMs = maxStalenessMs;
     this.patienceMs = Math.min(timeoutMs / 2, LONGEST_PATIENCE_MS);
     this.memory = new MemoryTier(settings);
     this.tables = new WatchedTables(reporter);
@@ -212,6 +217,22 @@ export class CacheEngine implements CacheContext {
     return this.freshness.sync(this.deadlineFrom(now()));
   }
 
+  /** Stands for all that has been applied here. That includes this process's own commits, unless it cannot tell. */
+  tokenNow(): string {
+    const followsOwnCommits = this.tables.size > 0 && this.#lease.covers(now());
+    return followsOwnCommits ? spellToken(this.feed) : NO_POSITION;
+  }
+
+  /** A miss or a transaction may have seen more than the feed has, so it catches up first. */
+  async token(): Promise<string> {
+    await this.sync();
+    return spellToken(this.feed);
+  }
+
+  hasSeen(token: unknown): boolean {
+    return this.isUsable && isSeen(token, this.feed);
+  }
+
   stats(): Stats {
     return {
       ...sumStats([...this.#counters.values()]),
@@ -231,8 +252,8 @@ export class CacheEngine implements CacheContext {
     if (listener !== 'listening')
       problems.push(`The listener is ${listener}, so changes wait for the heartbeat.`);
     if (redis === 'down') problems.push('Redis does not answer, so misses go to Postgres.');
-    for (const { id, shape } of this.tables.all()) {
-      if (shape?.fault) problems.push(`${id} is not cached: ${shape.fault.message}.`);
+    for (const { id, shape, isView } of this.tables.all()) {
+      if (shape?.fault && !isView) problems.push(`${id} is not cached: ${shape.fault.message}.`);
     }
     return { ready, listener, redis, problems };
   }

@@ -11,6 +11,8 @@ export interface Tag {
 export interface Dependency {
   readonly table: string;
   readonly where?: Readonly<Record<string, readonly unknown[]>>;
+  /** On a view's definition alone. The tables that it reads must be dependencies too. */
+  readonly isView?: boolean;
 }
 
 /** Journal text for "some row changed". Every write records it. */

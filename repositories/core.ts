@@ -10,12 +10,13 @@ import { RepositoryParts } from './entities/repository-parts.ts';
 import { Catalog, type WatchItem } from './orm/catalog.ts';
 import { connectionSettingsOf, poolOf, warnOfIgnoredUrls } from './orm/connection-settings.ts';
 import { tapConnections } from './orm/connection-tap.ts';
+import { markCurrentReads } from './orm/current-reads.ts';
 import { tapDriver } from './orm/driver-tap.ts';
 import { watchLoadHooks } from './orm/hook-results.ts';
 import { noteLoadedDates } from './orm/loaded-dates.ts';
 import { noteLoadedTargets } from './orm/loaded-targets.ts';
 import { extendScopeRules } from './orm/other-entity-managers.ts';
-import { undoAll } from './orm/override.ts';
+import { shared, undoAll } from './orm/override.ts';
 import { abandonable, guardPool } from './orm/pool-guard.ts';
 import { tapPools } from './orm/pool-tap.ts';
 import { readSessionShape } from './orm/session-shape.ts';
@@ -29,8 +30,14 @@ import { TransactionTracker } from './scopes/transaction-tracker.ts';
 import { Transactions } from './scopes/transactions.ts';
 import { reachOf } from './sql/reach.ts';
 import { isSafeToCancel } from './sql/statement-kind.ts';
-import { cachedReadOn } from './statements/cached-read.ts';
+import { AllReads } from './statements/all-reads.ts';
+import { cachedReadOn, withoutCache, withoutCacheUnlessAsked } from './statements/cached-read.ts';
+import { MissLog } from './statements/miss-log.ts';
+import { StatementAnalyser } from './statements/statement-analyser.ts';
 import { StatementRouter } from './statements/statement-router.ts';
+import { Views } from './statements/views.ts';
+
+const keepOwnReadsCurrent = shared(() => markCurrentReads(withoutCache, withoutCacheUnlessAsked));
 
 const MOVED_AWAY =
   'The ORM was reconnected to another database, which this Leasehold does not follow. ' +
@@ -46,6 +53,7 @@ export class Core {
   readonly loaders: Loaders;
   readonly queries: Queries;
   readonly repositories: RepositoryParts;
+  readonly misses = new MissLog();
   readonly #openWork = new OpenWork();
   readonly #detach: () => void;
   #closing: Promise<void> | undefined;
@@ -56,6 +64,7 @@ export class Core {
     engine: CacheEngine,
     catalog: Catalog,
     sessionShape: string,
+    readsAll: boolean,
   ) {
     const primary = root.getConnection('write');
     const userCode = new UserCode(root);
@@ -69,19 +78,30 @@ export class Core {
     this.loaders = loaders;
     this.transactions = new Transactions(scopes, tracker, engine);
     this.queries = new Queries({ engine, catalog, loaders, tracker, sessionShape });
-    this.repositories = new RepositoryParts(scopes, tracker, {
-      root,
+    const views = new Views(engine, catalog);
+    const analyser = new StatementAnalyser(engine.tables, catalog, views);
+    const reading = {
       primary,
       engine,
       catalog,
       sessionShape,
       userCode,
+      views,
+      analyser,
+      misses: this.misses,
+    };
+    const allReads = readsAll ? new AllReads(reading) : undefined;
+    this.repositories = new RepositoryParts(scopes, tracker, {
+      ...reading,
+      root,
+      readsAll,
       transactionOf: (em) => tracker.current(em)?.state,
     });
 
     const routerFor = (isReadOnly: boolean): StatementRouter =>
       new StatementRouter({
         primary,
+        allReads,
         isReadOnly: () => isReadOnly,
         transactionOf: (ctx) => tracker.stateOf(ctx),
         followOwnWrite: () => tracker.followOwnWrite(),
@@ -91,7 +111,7 @@ export class Core {
     this.#detach = undoAll([
       scopes.attach(),
       extendScopeRules({ root, isReadOnly: (ctx) => tracker.isReadOnly(ctx) }),
-      tapDriver(root, () => cachedReadOn(primary)?.serveDriverRead),
+      tapDriver(root, () => cachedReadOn(primary, allReads)),
       tapConnections(root, new StatementGate(tracker, router, routerFor(true)), tracker),
       tapPools(root, pool, {
         guard: { timeoutMs: engine.timeoutMs, isSafeToCancel },
@@ -107,10 +127,16 @@ export class Core {
       noteLoadedDates(root),
       watchLoadHooks(),
       userCode.attach(),
+      ...(readsAll ? [keepOwnReadsCurrent()] : []),
     ]);
   }
 
-  static start(em: EntityManager, settings: CacheSettings, watch: readonly WatchItem[]): Promise<Core> {
+  static start(
+    em: EntityManager,
+    settings: CacheSettings,
+    watch: readonly WatchItem[] | 'all',
+    readsAll: boolean,
+  ): Promise<Core> {
     if (em.config.get('resultCache').global) {
       throw invalidOption(
         'resultCache.global of MikroORM',
@@ -118,7 +144,6 @@ export class Core {
       );
     }
     return detached(async () => {
-      const catalog = new Catalog(em);
       const abandoned = new AbortController();
       const inTime = <T>(step: () => Promise<T>): Promise<T> =>
         until(now() + settings.timeoutMs, abandonable(abandoned.signal, step)).catch((error: unknown) => {
@@ -127,14 +152,16 @@ export class Core {
         });
       const pool = await inTime(() => poolOf(em));
       guardPool(pool, { timeoutMs: settings.timeoutMs, isSafeToCancel });
-      warnOfIgnoredUrls(em, pool, new Reporter(pool.options.database ?? '', settings.logger));
+      const reporter = new Reporter(pool.options.database ?? '', settings.logger);
+      const catalog = new Catalog(em, reporter);
+      warnOfIgnoredUrls(em, pool, reporter);
       const sessionShape = await inTime(() => readSessionShape(em));
       const engine = await CacheEngine.start(
         connectionSettingsOf(em, pool),
         settings,
         await inTime(() => catalog.resolve(watch)),
       );
-      return new Core(em, pool, engine, catalog, sessionShape);
+      return new Core(em, pool, engine, catalog, sessionShape, readsAll);
     });
   }
 

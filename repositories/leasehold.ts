@@ -1,5 +1,7 @@
 import type { EntityName } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
+import { LeaseholdError } from '../cache/errors.ts';
+import type { Consistency } from '../cache/reading/definition.ts';
 import { type CacheOptions, invalidOption, resolveSettings } from '../cache/settings.ts';
 import type { Health, Stats } from '../cache/status.ts';
 import { getOrCreate } from '../cache/support/maps.ts';
@@ -13,17 +15,21 @@ import type { WatchItem } from './orm/catalog.ts';
 import { metaOf } from './orm/metadata.ts';
 import { assertSupportedOrm } from './orm/supported-version.ts';
 import type { Meta, Orm } from './orm/types.ts';
+import { watchTables } from './orm/watch-tables.ts';
 import type { ReadOnlyEntityManager } from './orm/bound-entity-manager.ts';
 import type { Scope } from './scopes/scope.ts';
 import { openScopeHandle, type ScopeHandle } from './scopes/scope-handle.ts';
 import type { ScopeOptions } from './scopes/scopes.ts';
 import type { TransactionOptions } from './scopes/transaction-options.ts';
+import type { MissedStatement } from './statements/miss-log.ts';
 
 export interface LeaseholdOptions extends CacheOptions {
   /** An initialised MikroORM. Leasehold's own connections use its settings. */
   orm: Orm;
-  /** The entities and tables whose reads may be cached. */
-  watch?: readonly WatchItem[];
+  /** The entities and tables whose reads may be cached. `'all'` is every entity that has a table. */
+  watch?: readonly WatchItem[] | 'all';
+  /** Which reads are cached: those of `db.repository()` (default), or all that go through the ORM. */
+  reads?: 'repositories' | 'all' | undefined;
 }
 
 export interface ScopeContext<Em = EntityManager> {
@@ -39,11 +45,12 @@ type RepositoryClass<Entity extends object, Instance> = new (
 /** Installs what is missing, connects, and resolves when reads can be cached. */
 export async function createLeasehold(options: LeaseholdOptions): Promise<Leasehold> {
   assertSupportedOrm();
-  const { orm, watch = [], ...cacheOptions } = options ?? {};
+  const { orm, watch = [], reads = 'repositories', ...cacheOptions } = options ?? {};
   if (typeof orm?.em?.getConnection?.('write')?.getClient !== 'function') {
     throw invalidOption('orm', 'the awaited result of MikroORM.init() from @mikro-orm/postgresql');
   }
-  return new Leasehold(await Core.start(orm.em, resolveSettings(cacheOptions), watch));
+  if (reads !== 'repositories' && reads !== 'all') throw invalidOption('reads', "'repositories' or 'all'");
+  return new Leasehold(await Core.start(orm.em, resolveSettings(cacheOptions), watch, reads === 'all'));
 }
 
 /** The context of a scope. Its EntityManager is forked only if it is asked for. */
@@ -145,13 +152,41 @@ export class Leasehold {
     return new TableMirror({ root: scopes.root, engine, catalog, loaders, tracker }, entities, options);
   }
 
-  /** Resolves once this process has seen every earlier commit. */
-  sync(): Promise<void> {
-    return this.#core.engine.sync();
+  /** Watches more tables while running, such as those of a new tenant's schema. */
+  async watch(items: readonly WatchItem[] | 'all'): Promise<void> {
+    const { engine, catalog } = this.#core;
+    engine.assertUsable();
+    await watchTables(engine, catalog, items);
+  }
+
+  /** Runs `fn` with another default for all the reads and checks that it makes. */
+  async withConsistency<T>(consistency: Consistency, fn: () => T | PromiseLike<T>): Promise<T> {
+    if (typeof fn !== 'function')
+      throw new LeaseholdError(
+        'INVALID_ARGUMENT',
+        'withConsistency takes a consistency, and then a function.',
+      );
+    return this.#core.engine.consistency.run(consistency, async () => fn());
+  }
+
+  /** A short URL-safe string that stands for all that this process has committed or seen. Give it to another's `sync`. */
+  token(): Promise<string> {
+    return this.#core.engine.token();
+  }
+
+  /** Resolves once this process has seen every earlier commit, or as much as `token` stands for. */
+  sync(token?: string): Promise<void> {
+    const { engine } = this.#core;
+    return engine.hasSeen(token) ? Promise.resolve() : engine.sync();
   }
 
   stats(): Stats {
     return this.#core.engine.stats();
+  }
+
+  /** The statements that went to Postgres most often, without their values, each with why and what to do. */
+  misses(limit = 10): MissedStatement[] {
+    return this.#core.misses.worst(limit);
   }
 
   /** Costs one small query, and never rejects. */

@@ -5,6 +5,8 @@ export type { Logger, WarningCode } from '../cache/reporter.ts';
 export type { Health, Stats } from '../cache/status.ts';
 export type { CachedQuery, QueryDefinition } from '../repositories/queries/cached-query.ts';
 export type { ReadOptions } from '../repositories/statements/read-options.ts';
+export type { MissedStatement } from '../repositories/statements/miss-log.ts';
+export type { MissReason } from '../repositories/statements/remedies.ts';
 export type { Plain } from '../repositories/plain/plain-types.ts';
 export { type PlainReads, ReadOnlyRepository } from '../repositories/entities/read-only-repository.ts';
 export { Repository } from '../repositories/entities/repository.ts';

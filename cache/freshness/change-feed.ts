@@ -38,6 +38,10 @@ const LONGEST_RETRY_MS = 250;
 export class ChangeFeed {
   /** Everything that this snapshot sees has been applied. */
   position: FeedPosition | undefined;
+  /** The same as of the last check of the tables' shapes, which is what finds DDL. */
+  checkedPosition: FeedPosition | undefined;
+  /** The snapshot's xmax when a check last found a changed shape. */
+  reshapedAt = 0n;
   /** Add to `now()` for the database's clock. It errs on the late side, so nothing outlives its expiry. */
   clockOffsetMs = 0;
   /** The error of the last catch-up, if that one failed. */
@@ -132,6 +136,8 @@ export class ChangeFeed {
       this.failure = undefined;
       if (waiters) {
         this.#lastCheck = reply.shapes.length === 0 ? { reply, version } : undefined;
+        this.checkedPosition = this.position;
+        if (reply.shapes.length > 0) this.reshapedAt = reply.snapshot.xmax;
         lease.renew(sentAt);
         this.#beatIn(sentAt + heartbeatMs - now());
         waiters.resolve();

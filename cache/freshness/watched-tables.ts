@@ -17,6 +17,8 @@ export interface WatchedTable {
   readonly schema: string;
   readonly name: string;
   readonly preferredKeys: Set<string>;
+  /** It has no triggers, and is followed only because a statement read it when it was a view. */
+  isView: boolean;
   fingerprint?: string;
   /** As the database describes it. */
   ownShape?: TableShape;
@@ -35,6 +37,8 @@ const MAX_TAG_LENGTH = MAX_TAG_BYTES / 4;
 export class WatchedTables {
   /** Changes whenever the next shape check must look at every table again. */
   version = 0;
+  /** Rises whenever a shape changes. */
+  reshapes = 0;
   /** Those that did not exist at the last look. */
   missing: readonly WatchedTable[] = [];
   readonly session: SessionFaults = new SessionFaults();
@@ -68,7 +72,7 @@ export class WatchedTables {
     return [...this.#byRelid.keys()];
   }
 
-  add({ schema, name, keys, session }: TableRequest): void {
+  add({ schema, name, keys, session }: Omit<TableRequest, 'notify'>, isView = false): void {
     const id = qualifiedName(schema, name);
     this.#names.add(name);
     const isReadAnew = session !== undefined && this.session.add(id, session);
@@ -79,7 +83,12 @@ export class WatchedTables {
       name,
       preferredKeys: new Set<string>(),
       keys: [],
+      isView,
     }));
+    if (table.isView && !isView) {
+      table.isView = false;
+      this.reshapes++;
+    }
     for (const columns of keys) table.preferredKeys.add(columns.join(','));
   }
 
@@ -92,6 +101,7 @@ export class WatchedTables {
       changed.add(table);
     }
     if (changed.size === 0) return [];
+    this.reshapes++;
     const stale = [...changed].flatMap((table) => {
       const own = table.ownShape!;
       const shape = { ...own, fault: own.fault ?? this.session.faultOf(table.id) };
@@ -101,7 +111,7 @@ export class WatchedTables {
         .filter((name) => shape.keys.includes(name))
         .map((name) => ({ name, columns: name.split(',') }))
         .toSorted((a, b) => b.columns.length - a.columns.length);
-      if (shape.fault) {
+      if (shape.fault && !table.isView) {
         this.#reporter.warn(
           'TABLE_UNTRACKED',
           `${table.id} is not cached: ${shape.fault.message}.`,
@@ -124,18 +134,23 @@ export class WatchedTables {
   }
 
   whyUntrackable(id: string): Untrackable | undefined {
-    const shape = this.#byId.get(id)?.shape;
-    if (!shape) return 'unwatched-table';
+    const table = this.#byId.get(id);
+    const shape = table?.shape;
+    if (!shape || table.isView) return 'unwatched-table';
     if (!shape.fault) return undefined;
     return shape.fault.kind === 'row-security' ? 'row-security' : 'untracked-table';
+  }
+
+  isTrackableView(id: string): boolean {
+    return this.#byId.get(id)?.shape?.isTrackableView === true && !this.session.faultOf(id);
   }
 
   /** The tags of which any write to the rows that were read must record one, or the reason why there are none. */
   tagsFor(dependencies: readonly Dependency[]): Tag[] | Untrackable {
     const tags: Tag[] = [];
     const pinnedTables = new Set<string>();
-    for (const { table, where } of dependencies) {
-      const reason = this.whyUntrackable(table);
+    for (const { table, where, isView } of dependencies) {
+      const reason = isView && this.isTrackableView(table) ? undefined : this.whyUntrackable(table);
       if (reason) return reason;
       const pinned = where && pin(this.#byId.get(table)!, where);
       if (pinned) pinnedTables.add(table);

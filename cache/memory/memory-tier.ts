@@ -5,7 +5,8 @@ import * as sizes from '../support/sizes.ts';
 import { ownKey } from '../support/text.ts';
 import type { Tag } from '../tags.ts';
 import { type HeldLayout, LayoutIndex } from './layout-index.ts';
-import { hasChanged, TagIndex, type TagNode } from './tag-index.ts';
+import { Newcomers } from './newcomers.ts';
+import { hasChanged, TagIndex, type TagNode, tagOf } from './tag-index.ts';
 
 /**
  * Keeps its own packed copy of entries by slot, and serves hits from that without a look at their tags.
@@ -34,12 +35,22 @@ export interface Entry<Value = unknown> {
   readonly sources?: readonly Entry[];
   /** The entries that were made from this one. */
   derived?: Set<Entry> | undefined;
+  /** Counted only for an entry that may be a one-off. It starts at zero. */
+  hits?: number | undefined;
+}
+
+/** The change that ended an entry, and how often the entry had been hit. */
+export interface Eviction {
+  readonly tag: Tag;
+  readonly hits: number;
 }
 
 const VACATED: Entry['tags'] = [];
 const NONE: readonly never[] = [];
 /** A larger entry would push out a good part of the rest. */
 const LARGEST_SHARE = 1 / 4;
+/** Bounds the keys of evicted entries, which are kept to tell why a read missed. */
+const MOST_EVICTED_TEXT = 2 ** 20;
 /** How often a packed entry in use is made recent, in the time that it would take to become the oldest. */
 const RECENCY_STEPS = 4;
 
@@ -58,6 +69,8 @@ export class MemoryTier {
   readonly #layouts = new LayoutIndex();
   /** Derived entries whose source has gone. lru-cache must not be changed while it disposes of an entry. */
   readonly #orphans: Entry[] = [];
+  readonly #newcomers: Newcomers<Entry>;
+  readonly #evictions: LRUCache<string, Eviction>;
   readonly #maxEntries: number;
   readonly #maxBytes: number;
   #turnover = 0;
@@ -67,6 +80,11 @@ export class MemoryTier {
     this.#maxEntries = bounds.maxEntries;
     this.#maxBytes = bounds.maxBytes;
     this.maxEntryBytes = bounds.maxBytes * LARGEST_SHARE;
+    this.#newcomers = new Newcomers(bounds);
+    this.#evictions = new LRUCache({
+      maxSize: Math.ceil(Math.min(MOST_EVICTED_TEXT, bounds.maxBytes / 64)),
+      sizeCalculation: ({ tag }, key) => sizes.ENTRY_BYTES + key.length + tag.value.length,
+    });
     // Given `max`, lru-cache would allocate for all of it at once.
     this.#slots = new LRUCache({
       maxSize: bounds.maxBytes,
@@ -93,6 +111,17 @@ export class MemoryTier {
     return entry.tags !== VACATED && isLive(entry, databaseTime);
   }
 
+  noteHit(entry: Entry): void {
+    if (entry.hits !== undefined && entry.hits++ === 0) this.#newcomers.remove(entry);
+  }
+
+  /** Why there is no live entry with this key, if a change is the reason. Only for entries that count their hits. */
+  evictionOf(key: string): Eviction | undefined {
+    const stale = this.#at(this.#slots.peek(key));
+    const changed = stale?.tags.find(hasChanged);
+    return changed ? { tag: tagOf(changed), hits: stale!.hits ?? 0 } : this.#evictions.peek(key);
+  }
+
   /** Visits live entries without making them recent. Entries may come and go between steps. */
   *live(databaseTime: () => number): Generator<Entry> {
     for (const entry of this.#entries) if (entry && isLive(entry, databaseTime())) yield entry;
@@ -103,7 +132,7 @@ export class MemoryTier {
    * be too large with all that it could share, and then has touched neither the value nor any other key.
    */
   set<Value>(stored: Omit<Entry<Value>, 'tags'>, tags: readonly Tag[], valueBytes: number): boolean {
-    const { validUntil, packer } = stored;
+    const { validUntil, packer, hits } = stored;
     const size = bytesAround(stored.key, packer) + tags.length * sizes.POINTER_BYTES + valueBytes;
     let room = this.maxEntryBytes - size;
     for (const tag of tags) room -= sizes.TAG_BYTES + tagTextBytes(tag.value, stored.key);
@@ -119,7 +148,7 @@ export class MemoryTier {
     }
     const { value, layouts } = adoptData(stored.value, 'own');
     const held = layouts.map((layout) => this.#layouts.hold(layout));
-    this.#insert(dataEntry(key, value, validUntil, held, NONE), tags, size - sharedBytesOf(layouts));
+    this.#insert(dataEntry(key, value, validUntil, held, NONE, hits), tags, size - sharedBytesOf(layouts));
     return true;
   }
 
@@ -154,10 +183,12 @@ export class MemoryTier {
     for (const node of held) this.#tags.release(node);
   }
 
-  /** Removes the least recent entries until the rest are within bounds. */
+  /** Removes surplus newcomers, and then the least recent entries, until the rest are within bounds. */
   trim(): void {
     while (this.#slots.size > this.#maxEntries || this.#bytes > this.#maxBytes) {
-      if (this.#slots.pop() === undefined) break;
+      const newcomer = this.#newcomers.takeSurplus();
+      if (newcomer) this.#slots.delete(newcomer.key);
+      else if (this.#slots.pop() === undefined) break;
       this.#dropOrphans();
       this.#turnover++;
     }
@@ -167,13 +198,16 @@ export class MemoryTier {
   evict(changed: readonly Tag[]): void {
     for (const tag of changed) {
       const holder = this.#tags.markChanged(tag);
-      if (typeof holder === 'object') this.delete(holder.key);
-      else if (holder === 'several, some unchecked') this.generation++;
+      if (holder === 'several, some unchecked') this.generation++;
+      if (typeof holder !== 'object') continue;
+      if (holder.hits !== undefined) this.#evictions.set(holder.key, { tag, hits: holder.hits });
+      this.delete(holder.key);
     }
   }
 
   clear(): void {
     this.#slots.clear();
+    this.#evictions.clear();
     this.#orphans.length = 0;
   }
 
@@ -184,7 +218,12 @@ export class MemoryTier {
     const slot = this.#freeSlots.pop() ?? this.#entries.length;
     this.#entries[slot] = entry;
     entry.packer?.pack(slot, entry);
-    this.#slots.set(entry.key, slot, { size: Math.ceil(Math.max(size, sizes.ENTRY_BYTES)) });
+    size = Math.ceil(Math.max(size, sizes.ENTRY_BYTES));
+    this.#slots.set(entry.key, slot, { size });
+    if (entry.hits === 0) {
+      this.#newcomers.add(entry, size + tags.length * sizes.TAG_BYTES);
+      this.#evictions.delete(entry.key);
+    }
     this.#dropOrphans();
     this.trim();
     if (++this.#turnover > this.#slots.size / RECENCY_STEPS) {
@@ -206,6 +245,7 @@ export class MemoryTier {
   #vacate(slot: number): void {
     const entry = this.#entries[slot]!;
     entry.packer?.unpack(slot, entry);
+    if (entry.hits === 0) this.#newcomers.remove(entry);
     for (const node of entry.tags) this.#tags.release(node);
     for (const layout of entry.layouts ?? NONE) this.#layouts.release(layout);
     for (const source of entry.sources ?? NONE) source.derived?.delete(entry);
@@ -235,8 +275,19 @@ function dataEntry(
   validUntil: number,
   layouts: readonly HeldLayout[],
   sources: readonly Entry[],
+  hits?: number,
 ): Entry {
-  return { key, value, validUntil, packer: undefined, tags: NONE, layouts, sources, derived: undefined };
+  return {
+    key,
+    value,
+    validUntil,
+    packer: undefined,
+    tags: NONE,
+    layouts,
+    sources,
+    derived: undefined,
+    hits,
+  };
 }
 
 function isLive(entry: Entry, databaseTime: number): boolean {

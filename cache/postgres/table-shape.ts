@@ -22,6 +22,8 @@ export interface ShapeRow {
   readonly columns: Readonly<Record<string, ColumnKind>> | null;
   /** Whether a column has a type such as regclass. Revision 1 of the schema does not say. */
   readonly namesObjects?: boolean;
+  /** Nor does it say this, and there a fingerprint does not cover a view's query. */
+  readonly isView?: boolean | null;
   readonly members: readonly MemberRow[];
 }
 
@@ -39,6 +41,8 @@ export interface TableShape {
   /** The keys that every write records, whichever member it goes to. */
   readonly keys: readonly string[];
   readonly notifies: boolean;
+  /** A plain view, whose rows change only with its fingerprint or with the tables that it reads. */
+  readonly isTrackableView: boolean;
   /** Why the table cannot be cached now. */
   readonly fault: TableFault | undefined;
 }
@@ -97,6 +101,7 @@ export function shapeOf(row: ShapeRow): TableShape {
     columns: new Map(Object.entries(row.columns ?? {})),
     keys: (keyLists[0] ?? []).filter((key) => keyLists.every((keys) => keys.includes(key))),
     notifies: triggers.every((trigger) => trigger.arguments[0] === 'notify'),
+    isTrackableView: row.isView === true && !row.namesObjects,
     fault: faultOf(row),
   };
 }

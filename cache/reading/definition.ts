@@ -38,6 +38,10 @@ export interface CacheDefinition<Key, Value> {
   batchOf?(key: Key): string | undefined;
   /** The bytes that a value takes; Infinity for one that two callers cannot safely share. */
   measure(value: Value): number;
+  /** Its entries give way to all others until they have been hit. */
+  readonly hasOneOffs?: boolean;
+  /** Nobody chose these reads for caching one by one. They stay out of Redis, and no warning is given about them. */
+  readonly isUnasked?: boolean;
   readonly packer?: Packer<Value>;
   readonly joiner?: Joiner<Value> | undefined;
   /** Without this, entries stay out of Redis. */

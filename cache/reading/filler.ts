@@ -13,6 +13,8 @@ export interface Fill<Value> {
   /** The fence position of the first change that the value may lack. Zero when changes cannot be tracked. */
   readonly overtakenAt: number;
   readonly shareable: boolean;
+  /** Why it was not stored. */
+  refusal?: BypassReason;
   taken?: boolean;
 }
 
@@ -30,6 +32,9 @@ const ADVICE: Partial<Record<BypassReason, string>> = {
   'not-plain-data': 'its value holds a class instance, a function or a cycle; return plain data',
   'too-large': 'its value would take over a quarter of maxBytes',
 };
+
+/** What a load gets that nobody can give up on. */
+export const NEVER_ABORTED: AbortSignal = new AbortController().signal;
 
 /** Gets missed keys from Redis or else from Postgres, and stores those that no change has overtaken. */
 export class Filler<Key, Value> {
@@ -52,9 +57,9 @@ export class Filler<Key, Value> {
 
   /** Where this cache's entries go in Redis now, if anywhere. */
   shelf(): Shelf | undefined {
-    const { name, sharing } = this.#definition;
+    const { name, sharing, isUnasked } = this.#definition;
     const { redis, feed } = this.#context;
-    return sharing && redis?.available && feed.position
+    return sharing && !isUnasked && redis?.available && feed.position
       ? { name, shape: sharing.shape, position: feed.position }
       : undefined;
   }
@@ -112,6 +117,23 @@ export class Filler<Key, Value> {
       join?.end();
       signal.removeEventListener('abort', close);
       if (!signal.aborted) close();
+    }
+  }
+
+  /** One key from Postgres, at once and in the caller's async context, with no time limit. */
+  async fillInline(request: Request<Key>): Promise<Fill<Value>> {
+    const { fence } = this.#context;
+    const openedAt = fence.open();
+    try {
+      const loaded = (await this.#load([request], NEVER_ABORTED, true))[0]!;
+      const { value, validUntil = Infinity } = loaded;
+      return this.#store(
+        { id: request.id, value, validUntil, tags: this.#tagsOf(loaded) },
+        openedAt,
+        undefined,
+      ).fill;
+    } finally {
+      fence.close(openedAt);
     }
   }
 
@@ -186,27 +208,29 @@ export class Filler<Key, Value> {
     };
     const { kept: value, answer, refusal, mayBeOld } = admission;
     const bytes = this.#definition.measure(value);
-    const fill = {
+    const fill: Fill<Value> = {
       value: answer,
       validUntil,
       overtakenAt: mayBeOld ? 0 : overtakenAt,
       shareable: bytes < Infinity,
     };
-    const entry = { key: this.#prefix + id, value, validUntil, packer: this.#definition.packer };
+    const { packer, hasOneOffs } = this.#definition;
+    const entry = { key: this.#prefix + id, value, validUntil, packer, hits: hasOneOffs ? 0 : undefined };
 
-    if (!fill.shareable) this.#refuse('not-plain-data');
-    else if (typeof tags === 'string') this.#refuse(tags);
-    else if (overtakenAt < Infinity) this.#refuse('overtaken');
-    else if (refusal) this.#refuse(refusal);
-    else if (!memory.set(entry, tags, bytes)) this.#refuse('too-large');
+    if (!fill.shareable) fill.refusal = 'not-plain-data';
+    else if (typeof tags === 'string') fill.refusal = tags;
+    else if (overtakenAt < Infinity) fill.refusal = 'overtaken';
+    else if (refusal) fill.refusal = refusal;
+    else if (!memory.set(entry, tags, bytes)) fill.refusal = 'too-large';
     else return { fill, stored: { value, tags } };
+    this.#refuse(fill.refusal);
     return { fill };
   }
 
   #refuse(reason: BypassReason): void {
-    const { name } = this.#definition;
+    const { name, isUnasked } = this.#definition;
     this.#counters.bypass(reason);
-    if (ADVICE[reason])
+    if (ADVICE[reason] && !isUnasked)
       this.#context.reporter.warn('NOT_CACHED', `${name} is not cached: ${ADVICE[reason]}.`, name);
   }
 }

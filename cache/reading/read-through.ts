@@ -1,4 +1,3 @@
-import { LeaseholdError } from '../errors.ts';
 import type { Entry } from '../memory/memory-tier.ts';
 import { tagOf } from '../memory/tag-index.ts';
 import type { SharedEntry } from '../redis/redis-tier.ts';
@@ -12,11 +11,6 @@ import type { BypassReason, CacheDefinition, Consistency, Served, Sharing } from
 import { type Fill, Filler } from './filler.ts';
 import { Flights } from './flights.ts';
 import { Trials } from './trials.ts';
-
-export function checkConsistency(consistency: unknown = 'bounded'): Consistency {
-  if (consistency === 'bounded' || consistency === 'strict' || consistency === 'bypass') return consistency;
-  throw new LeaseholdError('INVALID_ARGUMENT', "consistency must be 'bounded', 'strict' or 'bypass'.");
-}
 
 /** One cache: proves freshness, looks in memory, and otherwise loads. `id` is the one spelling of `key`. */
 export class ReadThrough<Key, Value> {
@@ -84,13 +78,23 @@ export class ReadThrough<Key, Value> {
 
     context.assertUsable();
     const entry = this.peek(id);
-    if (entry) {
-      this.counters.hits++;
-      this.#auditor?.sample(id, key, entry);
-      return entry.value as Value;
-    }
+    if (entry) return this.hit(id, key, entry);
     this.counters.misses++;
     return this.#fill(id, key, startedAt);
+  }
+
+  /** Counts a hit on what `peek` gave. The caller has proved freshness. */
+  hit(id: string, key: Key, entry: Entry): Value {
+    this.counters.hits++;
+    this.#context.memory.noteHit(entry);
+    this.#auditor?.sample(id, key, entry);
+    return entry.value as Value;
+  }
+
+  /** Counts a miss, and loads it as the caller's own work: it is shared with nobody, and has no time limit. */
+  fillInline(id: string, key: Key): Promise<Fill<Value>> {
+    this.counters.misses++;
+    return this.#filler.fillInline({ id, key });
   }
 
   /** What memory holds now. It proves no freshness and counts nothing. */

@@ -9,11 +9,12 @@ const MAX_DEPTH = 1000;
 /**
  * Estimates the bytes that plain data takes once the memory tier has adopted it. What it holds twice counts once.
  * Returns Infinity for what two callers cannot be given copies of: class instances, functions and cycles,
- * and for data that is too deep.
+ * and for data that is too deep. Once it is past `limit`, it looks no further.
  */
-export function measureData(value: unknown): number {
+export function measureData(value: unknown, limit = Infinity): number {
   if (!isObject(value)) return typeof value === 'string' ? sizes.textBytes(value) : scalarBytes(value);
   const scales = new Scales();
+  scales.limit = limit;
   if (scales.addPlain(value, 0) > MAX_DEPTH) return Infinity;
   return scales.structure + scales.text + scales.layouts.sharedBytes;
 }
@@ -44,6 +45,7 @@ export function measureDerived(value: unknown, rows: readonly unknown[]): Derive
 class Scales {
   structure = 0;
   text = 0;
+  limit = Infinity;
   readonly layouts = new Layouts();
   readonly frozenLayouts = new Map<number, Layout>();
   readonly #texts = new TextMap<true>();
@@ -61,6 +63,7 @@ class Scales {
     this.#addShell(value, kind, members);
     let below = 0;
     for (const member of members) {
+      if (this.structure + this.text > this.limit) break;
       if (typeof member === 'function' || typeof member === 'symbol') return Infinity;
       if (isObject(member)) below = Math.max(below, this.addPlain(member, depth + 1));
       if (below === Infinity) return Infinity;

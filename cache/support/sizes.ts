@@ -30,7 +30,7 @@ export const CLOSURE_BYTES = 260;
 /** An entry of the memory tier with its place in the LRU list, without its key, its tags and its value. */
 export const ENTRY_BYTES = 260;
 /** What an entry that is not packed adds to that. */
-export const DATA_ENTRY_BYTES = 160;
+export const DATA_ENTRY_BYTES = 200;
 /** The links between a derived entry and one of its sources. */
 export const DERIVATION_BYTES = 260;
 /** Without its text. */

@@ -1,4 +1,7 @@
+import { Cursor, type GetReferenceOptions } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
+import type { DefaultConsistency } from '../../cache/reading/consistency.ts';
+import { isEntity, managerOf } from '../orm/entity-state.ts';
 import { flushBeforeQuery } from '../orm/forks.ts';
 import { namesPendingInsert } from '../orm/identity-map.ts';
 import { populateTreeOf } from '../plain/populate-tree.ts';
@@ -12,8 +15,10 @@ import { readAfresh } from './held-entities.ts';
 export class EntityReader {
   readonly #path: ReadPath;
   readonly #scopes: Scopes;
+  readonly #preset: DefaultConsistency;
 
-  constructor(path: ReadPath, scopes: Scopes) {
+  constructor(path: ReadPath, scopes: Scopes, preset: DefaultConsistency) {
+    this.#preset = preset;
     this.#path = path;
     this.#scopes = scopes;
   }
@@ -21,9 +26,8 @@ export class EntityReader {
   /** The entities are the caller's scope's, or else those of a short one of their own. */
   async read(method: ReadMethod, where: unknown, options: FindOptions = {}): Promise<unknown> {
     const [path, scopes] = [this.#path, this.#scopes];
-    const call = { method, where, options, consistency: consistencyAmong(options) };
-    // With allowGlobalContext, the root itself can be in a transaction.
-    const em = scopes.ambient() ?? (scopes.root.isInTransaction() ? scopes.root : undefined);
+    const call = { method, where, options, consistency: consistencyAmong(options, this.#preset) };
+    const em = this.#ambient() ?? (method === 'populate' ? holderOf(where) : undefined);
     if (!em) {
       const scope = scopes.open();
       return scopes.use(scope, () => path.read(scope.em, call));
@@ -34,8 +38,25 @@ export class EntityReader {
     const { flushMode, ...others } = options;
     await flushBeforeQuery(em, path.meta, flushMode);
     const result = await readAfresh(em, (fork) => path.read(fork, { ...call, options: others }));
-    await populateEditedLinks(em, result, populateTreeOf(path.meta, where, options), options);
+    await populateEditedLinks(
+      em,
+      result instanceof Cursor ? result.items : result,
+      populateTreeOf(path.meta, where, options),
+      options,
+    );
     return result;
+  }
+
+  reference(id: unknown, options?: GetReferenceOptions): unknown {
+    const em = this.#ambient() ?? this.#scopes.root.fork();
+    this.#scopes.assertOpen(em);
+    return em.getReference(this.#path.meta.class, id as never, options as never);
+  }
+
+  /** With allowGlobalContext, the root itself can be in a transaction. */
+  #ambient(): EntityManager | undefined {
+    const { root } = this.#scopes;
+    return this.#scopes.ambient() ?? (root.isInTransaction() ? root : undefined);
   }
 
   /** Otherwise the read is MikroORM's own, which answers with a held entity more or less as it is. */
@@ -43,10 +64,17 @@ export class EntityReader {
     if (consistency === 'bounded' && !this.#scopes.isOvertaken(em)) return false;
     if (
       method === 'count' ||
+      method === 'populate' ||
       options.refresh ||
       (options.disableIdentityMap ?? em.config.get('disableIdentityMap'))
     )
       return false;
     return !(method.startsWith('findOne') && namesPendingInsert(em, this.#path.meta, where, options.schema));
   }
+}
+
+/** Outside any scope, entities are populated where they were loaded. On another EntityManager they would get twins. */
+function holderOf(populating: unknown): EntityManager | undefined {
+  const [entity] = [(populating as unknown[])[0]].flat();
+  return isEntity(entity) ? managerOf(entity) : undefined;
 }

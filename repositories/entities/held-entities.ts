@@ -1,3 +1,4 @@
+import { Cursor } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { editedFields } from '../orm/edits.ts';
 import { isEntity, isNew, metaOfInstance } from '../orm/entity-state.ts';
@@ -32,7 +33,7 @@ function takeIn(
   const loaded = [...heldBy(fork)];
   const created = pendingInserts(fork);
   // A virtual entity is in no identity map, and can still refer to entities that are.
-  const virtual = [result]
+  const virtual = [result instanceof Cursor ? result.items : result]
     .flat(2)
     .filter((item) => isEntity(item) && metaOfInstance(item).virtual) as Fields[];
   const fresh = new Set([...loaded, ...created, ...virtual]);
@@ -58,7 +59,7 @@ function takeIn(
 
   const toHeld = (value: unknown): unknown =>
     Array.isArray(value) ? value.map(toHeld) : (twins.get(value) ?? value);
-  return toHeld(result);
+  return result instanceof Cursor ? Object.assign(result, { items: toHeld(result.items) }) : toHeld(result);
 }
 
 /** When the column that a `targetKey` names changes, every entity that refers to it would look edited. */

@@ -1,11 +1,20 @@
 import type {
+  AutoPath,
   CountOptions,
+  Cursor,
+  EntityLoaderOptions,
   EntityName,
   FilterQuery,
+  FindAllOptions,
+  FindByCursorOptions,
   FindOneOptions,
   FindOneOrFailOptions,
   FindOptions,
+  GetReferenceOptions,
   Loaded,
+  PopulatePath,
+  Primary,
+  Ref,
 } from '@mikro-orm/core';
 import { readOnlyError } from '../orm/refusals.ts';
 import type { Plain } from '../plain/plain-types.ts';
@@ -81,6 +90,39 @@ export class ReadOnlyRepository<Entity extends object> {
     return this.#reader.read('findAndCount', where, options) as never;
   }
 
+  findAll<Hint extends string = never, Fields extends string = never, Excludes extends string = never>(
+    options?: FindAllOptions<Entity, Hint, Fields, Excludes> & ReadOptions,
+  ): Promise<Loaded<Entity, Hint, Fields, Excludes>[]> {
+    return this.#reader.read('findAll', options?.where ?? {}, options) as never;
+  }
+
+  findByCursor<
+    Hint extends string = never,
+    Fields extends string = never,
+    Excludes extends string = never,
+    IncludeCount extends boolean = true,
+  >(
+    options: FindByCursorOptions<Entity, Hint, Fields, Excludes, IncludeCount> & ReadOptions,
+  ): Promise<Cursor<Entity, Hint, Fields, Excludes, IncludeCount>> {
+    return this.#reader.read('findByCursor', options?.where ?? {}, options) as never;
+  }
+
+  /** Loads relations of entities that you have. As in MikroORM, those that are loaded already stay as they are. */
+  populate<Given extends Entity | readonly Entity[], Hint extends string = never>(
+    entities: Given,
+    populate: readonly AutoPath<Entity, Hint, PopulatePath.ALL>[] | false,
+    options?: EntityLoaderOptions<Entity> & ReadOptions,
+  ): Promise<Given extends readonly Entity[] ? Loaded<Entity, Hint>[] : Loaded<Entity, Hint>> {
+    return this.#reader.read('populate', [entities, populate], options) as never;
+  }
+
+  /** The entity with this key, without a query. */
+  getReference(id: Primary<Entity>, options: GetReferenceOptions & { wrapped: true }): Ref<Entity>;
+  getReference(id: Primary<Entity>, options?: GetReferenceOptions): Entity;
+  getReference(id: Primary<Entity>, options?: GetReferenceOptions): unknown {
+    return this.#reader.reference(id, options);
+  }
+
   count<Hint extends string = never>(
     where?: FilterQuery<Entity>,
     options?: CountOptions<Entity, Hint> & ReadOptions,
@@ -98,7 +140,9 @@ for (const name of [
   'flush',
   'save',
   'insert',
+  'insertMany',
   'upsert',
+  'upsertMany',
   'nativeUpdate',
   'nativeDelete',
 ]) {

@@ -51,7 +51,7 @@ export class RepositoryParts {
     return getOrCreate(this.#readers, meta, () => {
       const path = new ReadPath(meta, this.#options);
       return {
-        managed: new EntityReader(path, scopes),
+        managed: new EntityReader(path, scopes, engine.consistency),
         plain: new PlainReader(path, { engine, scopes, userCode }),
       };
     });

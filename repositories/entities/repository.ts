@@ -9,6 +9,7 @@ import type {
   Primary,
   RequiredEntityData,
   UpdateOptions,
+  UpsertManyOptions,
   UpsertOptions,
 } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
@@ -17,6 +18,7 @@ import { readSaved, saveDetached } from '../saving/save-detached.ts';
 import { inTurn } from '../saving/turns.ts';
 import { noteOrigin, repeatUndoneSaves } from '../saving/undone-saves.ts';
 import type { TransactionState } from '../scopes/transaction-state.ts';
+import { withoutCache } from '../statements/cached-read.ts';
 import { readAfresh } from './held-entities.ts';
 import { ReadOnlyRepository } from './read-only-repository.ts';
 import { type RepositoryHost, RepositoryParts } from './repository-parts.ts';
@@ -78,7 +80,7 @@ export class Repository<Entity extends object> extends ReadOnlyRepository<Entity
       if (!isRepeat && !saved.wasInserted) noteOrigin(result, source, transaction());
       return result;
     };
-    const save = (): Promise<object> => inTurn(em, () => store(detached, false));
+    const save = (): Promise<object> => inTurn(em, () => withoutCache(() => store(detached, false)));
     // If the scope ended half way, as when a client leaves, a save that was stored would reject.
     return (await (scopes.current()?.hold(save) ?? save())) as Entity;
   }
@@ -88,6 +90,20 @@ export class Repository<Entity extends object> extends ReadOnlyRepository<Entity
     options?: NativeInsertUpdateOptions<Entity>,
   ): Promise<Primary<Entity>> {
     return this.em.insert(this.entity, data, options);
+  }
+
+  async insertMany(
+    data: RequiredEntityData<Entity>[] | Entity[],
+    options?: NativeInsertUpdateOptions<Entity>,
+  ): Promise<Primary<Entity>[]> {
+    return this.em.insertMany(this.entity, data, options);
+  }
+
+  async upsertMany(
+    data: EntityData<Entity>[] | Entity[],
+    options?: UpsertManyOptions<Entity>,
+  ): Promise<Entity[]> {
+    return this.em.upsertMany(this.entity, data, options);
   }
 
   async upsert(data: EntityData<Entity> | Entity, options?: UpsertOptions<Entity>): Promise<Entity> {

@@ -94,10 +94,10 @@ export class TableMirror implements Mirror {
   async read<T>(fn: (view: MirrorView) => T | Promise<T>, options?: ReadOptions): Promise<T> {
     const { engine, tracker, loaders } = this.#parts;
     const startedAt = now();
-    const consistency = consistencyOf(options);
+    const consistency = consistencyOf(options, engine.consistency);
     const transaction = tracker.find();
     const enclosing = this.#enclosingView(transaction?.state.outermost);
-    if (enclosing && consistency !== 'bounded') {
+    if (enclosing && options?.consistency && consistency !== 'bounded') {
       throw new LeaseholdError(
         'LOCK_UPGRADE',
         `A nested read sees the state of the read around it, so it cannot be '${consistency}'. Ask for that on the outer read.`,

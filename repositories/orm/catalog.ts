@@ -3,6 +3,7 @@ import type { EntityManager } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../cache/errors.ts';
 import type { TableRequest } from '../../cache/postgres/table-request.ts';
 import { parseTableName, qualifiedName, type TableName } from '../../cache/postgres/table-name.ts';
+import type { Reporter } from '../../cache/reporter.ts';
 import { invalidOption, refuseUnknownOptions } from '../../cache/settings.ts';
 import { getOrCreate } from '../../cache/support/maps.ts';
 import { isPlainObject } from '../../cache/support/plain-data.ts';
@@ -29,23 +30,31 @@ interface Wanted extends TableName {
   /** Undefined leaves the choice to the table's constraints. */
   readonly keys: string[][] | undefined;
   readonly notify: boolean;
+  readonly mayBeMissing?: boolean;
 }
 
 /** Maps entities and names to tables, the way the ORM's own connections resolve them. */
 export class Catalog {
   readonly #em: EntityManager;
+  readonly #reporter: Reporter;
   /** Where the ORM's search path finds each unqualified name. */
   readonly #schemaByName = new Map<string, string>();
   readonly #tablesByEntity = new Map<Meta, TableName[]>();
   readonly #entitiesByTable = new Map<string, Meta[]>();
 
-  constructor(em: EntityManager) {
+  constructor(em: EntityManager, reporter: Reporter) {
     this.#em = em;
+    this.#reporter = reporter;
   }
 
   /** An unqualified name that was never watched gets an id that matches no watched table. */
   idOf({ schema, name }: TableName): string {
     return qualifiedName(schema ?? this.#schemaByName.get(name) ?? '', name);
+  }
+
+  /** For a name that the search path was found to resolve to this schema. */
+  noteOnPath(name: string, schema: string): void {
+    if (!this.#schemaByName.has(name)) this.#schemaByName.set(name, schema);
   }
 
   /** One table, or several where each class of a hierarchy has its own. */
@@ -62,20 +71,31 @@ export class Catalog {
     return tableIds.flatMap((id) =>
       getOrCreate(this.#entitiesByTable, id, () =>
         this.#entities().filter(
-          (meta) => hasTable(meta) && id.endsWith(qualifiedName('', meta.tableName).slice('""'.length)),
+          (meta) =>
+            (hasTable(meta) || meta.view) &&
+            id.endsWith(qualifiedName('', meta.tableName).slice('""'.length)),
         ),
       ),
     );
   }
 
-  async resolve(items: readonly WatchItem[]): Promise<TableRequest[]> {
-    if (!Array.isArray(items)) throw invalidOption('watch', 'a list of entities, { entity } or { table }');
-    const allWanted = items.flatMap((item: WatchItem) => this.#expand(item, items.length === 1));
+  async resolve(items: readonly WatchItem[] | 'all'): Promise<TableRequest[]> {
+    if (items !== 'all' && !Array.isArray(items))
+      throw invalidOption('watch', "'all', or a list of entities, { entity } or { table }");
+    const allWanted =
+      items === 'all'
+        ? this.#everyTable()
+        : items.flatMap((item: WatchItem) => this.#expand(item, items.length === 1));
     const { searchPath, currentSchema, tables } = await lookUpTables(this.#em, allWanted);
     const requests = new Map<string, TableRequest>();
+    const missing = new Set<string>();
     allWanted.forEach((wanted, position) => {
-      const { onPath, keys } = tables[position]!;
+      const { onPath, keys, kind } = tables[position]!;
       const { name, notify } = wanted;
+      if (items === 'all' && kind !== 'r' && kind !== 'p') {
+        if (kind === null && !wanted.mayBeMissing) missing.add(name);
+        return;
+      }
       if (onPath !== null) this.#schemaByName.set(name, onPath);
       const schema = wanted.schema ?? onPath ?? currentSchema;
       const earlier = requests.get(qualifiedName(schema, name));
@@ -87,7 +107,22 @@ export class Catalog {
         session: { searchPath, isBare: schema === onPath },
       });
     });
+    if (missing.size > 0) {
+      this.#reporter.warn(
+        'NOT_CACHED',
+        `These tables do not exist yet: ${[...missing].join(', ')}. Call db.watch('all') after your migrations.`,
+      );
+    }
     return [...requests.values()];
+  }
+
+  /** The permission tables are left to `createPermissions`, and a tenant's may exist only in its own schema. */
+  #everyTable(): Wanted[] {
+    return this.#entities()
+      .filter((meta) => hasTable(meta) && !(meta.schema === 'rbac' && meta.className.startsWith('Rbac')))
+      .flatMap((meta) =>
+        this.#expand(meta.class, false).map((wanted) => ({ ...wanted, mayBeMissing: meta.schema === '*' })),
+      );
   }
 
   #expand(item: WatchItem, isAlone: boolean): Wanted[] {

@@ -2,6 +2,7 @@ import { EventType, type TransactionEventBroadcaster } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../cache/errors.ts';
 import { awaitingPostgres } from '../../cache/reading/wait-budget.ts';
+import type { AskedSql } from './final-sql.ts';
 import { override, undoAll } from './override.ts';
 import { isInsideLoad } from './pool-guard.ts';
 import { type BeginOptions, noteBegin, noteEnding } from './transaction-handles.ts';
@@ -11,12 +12,14 @@ export interface Execution {
   /** With placeholders. */
   readonly sql: string;
   readonly ctx: TransactionHandle | undefined;
-  /** Set where the statement is SQL text with a list of values, and its caller wants rows. */
-  readonly asRows?: {
-    readonly params: readonly unknown[];
-    readonly onlyFirst: boolean;
-    readonly loggerContext: object | undefined;
-  };
+  /** Set where its caller wants rows. */
+  readonly asRows?: RowRequest;
+}
+
+export interface RowRequest extends AskedSql {
+  readonly onlyFirst: boolean;
+  /** The primary or a replica. */
+  readonly connection: OrmConnection;
 }
 
 /** A commit or a rollback in its three steps, so that work can go between the statement and the ORM's events. */
@@ -111,10 +114,21 @@ function tapStatements(connection: Tappable, handlers: StatementHandlers): (() =
       'execute',
       (original) =>
         (query, params = [], method = 'all', ctx, loggerContext) => {
-          const wantsRows = typeof query === 'string' && Array.isArray(params) && method !== 'run';
-          const asRows = wantsRows ? { params, onlyFirst: method === 'get', loggerContext } : undefined;
+          const text = sqlOf(query);
+          const onlyFirst = method === 'get';
+          const asRows =
+            onlyFirst || method === 'all'
+              ? {
+                  text,
+                  query,
+                  params,
+                  loggerContext,
+                  onlyFirst,
+                  connection: connection as unknown as OrmConnection,
+                }
+              : undefined;
           return awaitingPostgres(() =>
-            handlers.execute({ sql: sqlOf(query), ctx, asRows }, (inside) =>
+            handlers.execute({ sql: text, ctx, asRows }, (inside) =>
               original(query, params, method, inside, loggerContext),
             ),
           );

@@ -7,12 +7,14 @@ import type { AnyEntityName, Fields, Meta } from './types.ts';
 
 /** A `find` or a `count` as it reaches the driver: filters and subclasses have had their say. */
 export interface DriverRead {
-  readonly signal: AbortSignal | undefined;
+  readonly meta: Meta;
+  readonly options: Fields;
   /** Spells all that decides the SQL. Undefined for a call with anything that is not on the lists below. */
   key(): string | undefined;
   /** Resolves to mapped rows, or to a count. */
   run(): Promise<unknown>;
-  /** Whether `run` has asked the EntityManager for something that is in no key, such as the filters of a join. */
+  runObserved(): Promise<unknown>;
+  /** Whether `runObserved` has asked the EntityManager for something that is in no key, such as the filters of a join. */
   readonly hasAskedForMore: boolean;
 }
 
@@ -33,7 +35,7 @@ const ROUTINE_QUESTIONS = words(`
 /** `handlerHere` is asked at each read, and gives nothing for one that is none of our business. */
 export function tapDriver(
   root: EntityManager,
-  handlerHere: () => ((read: DriverRead) => Promise<unknown>) | undefined,
+  handlerHere: () => { serveDriverRead(read: DriverRead): Promise<unknown> } | undefined,
 ): () => void {
   const driver = root.getDriver() as unknown as Record<'find' | 'count', Read>;
   return undoAll(
@@ -41,24 +43,56 @@ export function tapDriver(
       override(driver, method, (original) => (entity, where, options) => {
         const handle = handlerHere();
         if (!handle || !options) return original(entity, where, options);
-        const em = options.em as EntityManager | undefined;
-        const read = {
-          signal: options.signal as AbortSignal | undefined,
-          hasAskedForMore: false,
-          key: () =>
-            em?.getSessionContext()
-              ? undefined
-              : keyOf(root, method, root.getMetadata(entity) as Meta, where, options),
-          run: () =>
-            original(entity, where, {
-              ...options,
-              em: em && observed(em, () => (read.hasAskedForMore = true)),
-            }),
-        };
-        return handle(read);
+        return handle.serveDriverRead(new Tapped(root, method, original, entity, where, options));
       }),
     ),
   );
+}
+
+class Tapped implements DriverRead {
+  readonly options: Fields;
+  hasAskedForMore = false;
+  readonly #root: EntityManager;
+  readonly #method: string;
+  readonly #original: Read;
+  readonly #entity: AnyEntityName;
+  readonly #where: unknown;
+
+  constructor(
+    root: EntityManager,
+    method: string,
+    original: Read,
+    entity: AnyEntityName,
+    where: unknown,
+    options: Fields,
+  ) {
+    this.#entity = entity;
+    this.options = options;
+    this.#root = root;
+    this.#method = method;
+    this.#original = original;
+    this.#where = where;
+  }
+
+  get meta(): Meta {
+    return this.#root.getMetadata(this.#entity) as Meta;
+  }
+
+  key(): string | undefined {
+    const { options } = this;
+    if ((options.em as EntityManager | undefined)?.getSessionContext()) return undefined;
+    return keyOf(this.#root, this.#method, this.meta, this.#where, options);
+  }
+
+  run(): Promise<unknown> {
+    return this.#original.call(undefined, this.#entity, this.#where, this.options);
+  }
+
+  runObserved(): Promise<unknown> {
+    const em = this.options.em as EntityManager | undefined;
+    const options = { ...this.options, em: em && observed(em, () => (this.hasAskedForMore = true)) };
+    return this.#original.call(undefined, this.#entity, this.#where, options);
+  }
 }
 
 function keyOf(

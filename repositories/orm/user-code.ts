@@ -79,12 +79,24 @@ export class UserCode {
     return this.#filtersAdded + this.#root.getEventManager().getSubscribers().size;
   }
 
+  hasQueryHook(): boolean {
+    return this.#root.config.get('onQuery') !== this.#defaults.get('onQuery');
+  }
+
+  /** Whether a connection taken from the pool here would get a role or settings that are in no key. */
+  shapesConnections(): boolean {
+    const { config } = this.#root;
+    if (config.get('onReserveConnection')) return true;
+    if (config.get('sessionContext') !== 'connection') return false;
+    return config.get('context')(config.get('contextName'))?.getSessionContext() !== undefined;
+  }
+
   /** Whether only MikroORM's code runs between the driver's arguments and their SQL. */
   isDriverStock(): boolean {
     const driver = this.#root.getDriver();
     return (
       this.#wasDriverStock &&
-      this.#root.config.get('onQuery') === this.#defaults.get('onQuery') &&
+      !this.hasQueryHook() &&
       stillHas(PostgreSqlDriver.prototype, STOCK_DRIVER) &&
       stillHas(driver, this.#tapped!.driver) &&
       stillHas(driver.getConnection('write'), this.#tapped!.connection)

@@ -7,7 +7,7 @@ import { abandonable } from './pool-guard.ts';
 export function watchTables(
   engine: CacheEngine,
   catalog: Catalog,
-  items: readonly WatchItem[],
+  items: readonly WatchItem[] | 'all',
 ): Promise<void> {
   return detached(async () => {
     const tables = await engine.abandonAtTimeout((signal) =>

@@ -11,7 +11,7 @@ import type { Meta } from '../orm/types.ts';
 import { hasFiltersOrHooks, hasStockValues, type UserCode } from '../orm/user-code.ts';
 import type { Scopes } from '../scopes/scopes.ts';
 import { DerivedValues } from '../statements/derived-values.ts';
-import { consistencyAmong, type FindOptions, type ReadMethod } from '../statements/read-options.ts';
+import { consistencyAmong, type FindOptions, type PlainMethod } from '../statements/read-options.ts';
 import type { Call, ReadPath } from '../statements/read-path.ts';
 import type { Source } from '../statements/statement-cache.ts';
 import { Freezer } from './frozen-data.ts';
@@ -48,13 +48,10 @@ export class PlainReader {
     this.#finished = new DerivedValues(options.engine, path.counters);
   }
 
-  async read(
-    method: Exclude<ReadMethod, 'count'>,
-    where: unknown,
-    options: FindOptions = NO_OPTIONS,
-  ): Promise<unknown> {
+  async read(method: PlainMethod, where: unknown, options: FindOptions = NO_OPTIONS): Promise<unknown> {
     const { scopes, engine, userCode } = this.#options;
-    const consistency = options === NO_OPTIONS ? 'bounded' : consistencyAmong(options);
+    const consistency =
+      options === NO_OPTIONS ? engine.consistency.current : consistencyAmong(options, engine.consistency);
     const ambient = scopes.ambientIfUsed();
     if (ambient) scopes.assertOpen(ambient);
     const em = ambient ?? scopes.root;
@@ -89,7 +86,7 @@ export class PlainReader {
     ambient: EntityManager | undefined,
     { method, where, options, consistency }: Call,
   ): string | undefined {
-    if (this.#path.whyDirect(ambient, options)) return undefined;
+    if (consistency === 'bypass' || this.#path.whyDirect(ambient, options)) return undefined;
     // Asked in a scope, the root would make that scope fork an EntityManager.
     const schema = ambient ? ambient.schema : detached(this.#rootSchema);
     if (options === NO_OPTIONS && schema === undefined) {
@@ -97,8 +94,7 @@ export class PlainReader {
       return encoded && `${method} ${encoded}`;
     }
     const { consistency: _, ...others } = options;
-    const encoded =
-      consistency === 'bypass' || options.filters ? undefined : encodeKey([where, others, schema]);
+    const encoded = options.filters ? undefined : encodeKey([where, others, schema]);
     return encoded && `${method}+${encoded}`;
   }
 

@@ -84,7 +84,7 @@ export class Queries {
 
     return {
       async get(key, options) {
-        const consistency = consistencyOf(options);
+        const consistency = consistencyOf(options, engine.consistency);
         const id = encodeKey(key);
         if (id === undefined || id.length > MAX_KEY_LENGTH) {
           throw new LeaseholdError(

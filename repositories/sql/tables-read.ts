@@ -10,8 +10,14 @@ export interface TableRead {
   readonly where: Record<string, readonly unknown[]>;
 }
 
+export interface Select {
+  readonly nodes: readonly Node[];
+  /** Those of the outermost FROM come first. */
+  readonly reads: readonly Source[];
+}
+
 /** Undefined for a table that is not watched. */
-type ColumnsOf = (table: TableName) => ReadonlyMap<string, ColumnKind> | undefined;
+export type ColumnsOf = (table: TableName) => ReadonlyMap<string, ColumnKind> | undefined;
 
 interface Analysis {
   readonly columnsOf: ColumnsOf;
@@ -19,13 +25,13 @@ interface Analysis {
   readonly texts: Set<Node>;
 }
 
-interface Source extends TableRead {
+export interface Source extends TableRead {
   readonly alias: string | undefined;
   readonly joinCondition: readonly Node[];
 }
 
 const AFTER_FROM = ['where', 'group', 'having', 'window', 'order', 'limit', 'offset', 'fetch'];
-const JOIN_KINDS = ['left', 'right', 'full', 'inner', 'outer', 'cross', 'natural'];
+export const JOIN_KINDS: readonly string[] = ['left', 'right', 'full', 'inner', 'outer', 'cross', 'natural'];
 
 class NotUnderstood extends Error {}
 
@@ -33,17 +39,29 @@ class NotUnderstood extends Error {}
  * The tables that a SELECT reads. Working from the final SQL finds those that come in through a pivot, a filter,
  * a formula or a raw fragment. Returns undefined where the result may change with no write, or we cannot tell.
  */
-export function tablesRead(sql: string, columnsOf: ColumnsOf = () => undefined): TableRead[] | undefined {
-  const nodes = tokenize(sql);
+export function tablesRead(
+  sql: string,
+  columnsOf: ColumnsOf = () => undefined,
+): readonly TableRead[] | undefined {
+  return readSelect(sql, columnsOf)?.reads;
+}
+
+export function readSelect(sql: string, columnsOf: ColumnsOf): Select | undefined {
+  const nodes = tokenize(withoutSemicolon(sql));
   if (!nodes || !isQuery(nodes)) return undefined;
   try {
     const texts = new Set<Node>();
     const reads = readsIn(nodes, { columnsOf, texts });
-    return isDeterministic(nodes, texts) ? reads : undefined;
+    return isDeterministic(nodes, texts) ? { nodes, reads } : undefined;
   } catch (error) {
     if (error instanceof NotUnderstood) return undefined;
     throw error;
   }
+}
+
+export function withoutSemicolon(sql: string): string {
+  const trimmed = sql.trimEnd();
+  return trimmed.endsWith(';') ? trimmed.slice(0, -1) : sql;
 }
 
 function isQuery(nodes: readonly Node[]): boolean {
@@ -53,7 +71,7 @@ function isQuery(nodes: readonly Node[]): boolean {
   );
 }
 
-function readsIn(nodes: readonly Node[], analysis: Analysis): TableRead[] {
+function readsIn(nodes: readonly Node[], analysis: Analysis): Source[] {
   const nested = nodes.flatMap((node) => (isToken(node) ? [] : readsIn(node, analysis)));
   return [...selectsIn(nodes).flatMap((select) => readsOfSelect(select, analysis)), ...nested];
 }
@@ -64,7 +82,7 @@ function selectsIn(nodes: readonly Node[]): Node[][] {
     .map((select) => split(select, 'union', 'intersect', 'except')[0]!);
 }
 
-function clause(select: readonly Node[], keyword: string): readonly Node[] {
+export function clause(select: readonly Node[], keyword: string): readonly Node[] {
   // "is distinct from" is an operator, but a "distinct" with no "is" can be a column's label.
   const isOperator = (at: number): boolean =>
     is(select[at - 1], 'distinct') && is(select[at - (is(select[at - 2], 'not') ? 3 : 2)], 'is');
@@ -72,7 +90,7 @@ function clause(select: readonly Node[], keyword: string): readonly Node[] {
   return start === -1 ? [] : split(select.slice(start + 1), ...AFTER_FROM)[0]!;
 }
 
-function readsOfSelect(select: readonly Node[], { columnsOf, texts }: Analysis): TableRead[] {
+function readsOfSelect(select: readonly Node[], { columnsOf, texts }: Analysis): Source[] {
   // Any keyword can be a column label, which would hide the clause that it names.
   if (
     select.some(

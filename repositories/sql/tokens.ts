@@ -3,6 +3,8 @@ export interface Token {
   readonly kind: 'word' | 'name' | 'string' | 'number' | 'symbol';
   /** Words are in lower case, and names and strings are unquoted. */
   readonly text: string;
+  /** Where a word starts in the SQL. */
+  readonly at?: number;
 }
 
 /** A list stands for what was between parentheses or brackets. */
@@ -34,7 +36,11 @@ export function tokenize(sql: string): Node[] | undefined {
     } else if (symbol !== undefined) nodes.push({ kind: 'symbol', text: symbol });
     else if (name !== undefined) nodes.push({ kind: 'name', text: name.replaceAll('""', '"') });
     else if (word !== undefined)
-      nodes.push({ kind: is(nodes.at(-1), '.') ? 'name' : 'word', text: word.toLowerCase() });
+      nodes.push({
+        kind: is(nodes.at(-1), '.') ? 'name' : 'word',
+        text: word.toLowerCase(),
+        at: match.index,
+      });
     else if (number !== undefined) nodes.push({ kind: 'number', text: number });
     else if (string !== undefined) nodes.push({ kind: 'string', text: string.replaceAll("''", "'") });
     else if (escaped !== undefined) nodes.push({ kind: 'string', text: escaped.replace(/(['\\])\1/g, '$1') });

@@ -46,6 +46,7 @@ export class DerivedValues<Value> {
       derived.touchedAt = memory.generation;
       for (const entry of derived.entries) memory.get(entry.key, 0);
     }
+    for (const entry of derived.entries) memory.noteHit(entry);
     this.#counters.hits += derived.entries.length;
     return true;
   }

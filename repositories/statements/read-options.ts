@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../../cache/errors.ts';
+import type { DefaultConsistency } from '../../cache/reading/consistency.ts';
 import type { Consistency } from '../../cache/reading/definition.ts';
-import { checkConsistency } from '../../cache/reading/read-through.ts';
 import { refuseUnknownOptions, requireOptionsObject } from '../../cache/settings.ts';
 
 export interface ReadOptions {
@@ -8,7 +8,8 @@ export interface ReadOptions {
   consistency?: Consistency;
 }
 
-export type ReadMethod = 'find' | 'findOne' | 'findOneOrFail' | 'findAndCount' | 'count';
+export type PlainMethod = 'find' | 'findOne' | 'findOneOrFail' | 'findAndCount';
+export type ReadMethod = PlainMethod | 'count' | 'findAll' | 'findByCursor' | 'populate';
 
 type OrmOption =
   | ('ctx' | 'lockMode' | 'filters' | 'refresh' | 'flushMode' | 'disableIdentityMap')
@@ -20,17 +21,17 @@ export type FindOptions = ReadOptions & Partial<Record<OrmOption, unknown>> & { 
 const LIKE_CONSISTENCY = /^(?:read)?con?[cs]+(?:[aei][cs]+t?|t[aei]n[cs])\w*$/i;
 
 /** For a call whose only option it is. A misspelt `consistency` would turn a strict read into a bounded one. */
-export function consistencyOf(options: ReadOptions | undefined): Consistency {
+export function consistencyOf(options: ReadOptions | undefined, preset: DefaultConsistency): Consistency {
   if (options != null) refuseUnknownOptions(options, ['consistency']);
-  return checkConsistency(options?.consistency);
+  return preset.resolve(options?.consistency);
 }
 
 /** The same among MikroORM's options. Other unknown names pass, as a filter or a subclass may read them. */
-export function consistencyAmong(options: FindOptions): Consistency {
+export function consistencyAmong(options: FindOptions, preset: DefaultConsistency): Consistency {
   requireOptionsObject(options, 'consistency');
   for (const name in options) {
     if (name !== 'consistency' && LIKE_CONSISTENCY.test(name))
       throw new LeaseholdError('INVALID_OPTION', `There is no option ${name}. Use consistency.`);
   }
-  return checkConsistency(options.consistency);
+  return preset.resolve(options.consistency);
 }

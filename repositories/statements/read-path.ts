@@ -3,16 +3,16 @@ import { failureOf } from '../../cache/reading/blame.ts';
 import type { Counters } from '../../cache/reading/counters.ts';
 import type { BypassReason, Consistency } from '../../cache/reading/definition.ts';
 import { WaitBudget } from '../../cache/reading/wait-budget.ts';
-import { copyData, measureData } from '../../cache/support/plain-data.ts';
-import { noteAnswer, stalledSince } from '../../cache/support/stalls.ts';
+import { stalledSince } from '../../cache/support/stalls.ts';
 import { now } from '../../cache/support/time.ts';
+import { asksForCurrent } from '../orm/current-reads.ts';
 import type { DriverRead } from '../orm/driver-tap.ts';
 import { abandonable } from '../orm/pool-guard.ts';
 import type { Meta } from '../orm/types.ts';
-import { hasFixedSql, type UserCode } from '../orm/user-code.ts';
-import { type CachedRead, withCachedRead } from './cached-read.ts';
-import { DerivedValues, tablesBehind } from './derived-values.ts';
+import type { UserCode } from '../orm/user-code.ts';
+import { type CachedRead, withCachedRead, withoutCache } from './cached-read.ts';
 import type { FindOptions, ReadMethod } from './read-options.ts';
+import { RowMemo } from './row-memo.ts';
 import {
   type ReadTerms,
   type Source,
@@ -23,6 +23,8 @@ import {
 export interface ReadPathOptions extends StatementCacheOptions {
   readonly root: EntityManager;
   readonly userCode: UserCode;
+  /** With `reads: 'all'`, `refresh` means the same in a repository as everywhere else. */
+  readonly readsAll: boolean;
   /** The open transaction of `em`, or else of the caller. Throws for one that has ended. */
   transactionOf(
     em: EntityManager | undefined,
@@ -31,6 +33,7 @@ export interface ReadPathOptions extends StatementCacheOptions {
 
 export interface Call {
   readonly method: ReadMethod;
+  /** For `populate`, the entities and the hint. */
   readonly where: unknown;
   readonly options: FindOptions;
   readonly consistency: Consistency;
@@ -48,17 +51,17 @@ export class ReadPath {
   readonly meta: Meta;
   readonly #options: ReadPathOptions;
   readonly #statements: StatementCache;
-  readonly #memo: DerivedValues<unknown>;
+  readonly #memo: RowMemo;
 
   constructor(meta: Meta, options: ReadPathOptions) {
     this.meta = meta;
     this.#options = options;
-    this.#statements = new StatementCache(`repository:${meta.className}`, options);
-    this.#memo = new DerivedValues(options.engine, this.counters);
+    this.#statements = new StatementCache({ name: `repository:${meta.className}` }, options);
+    this.#memo = new RowMemo(options, this.counters);
   }
 
   get counters(): Counters {
-    return this.#statements.counters;
+    return this.#statements.cache.counters;
   }
 
   /** Why nothing that this EntityManager reads may come from the cache or go into it. */
@@ -72,17 +75,17 @@ export class ReadPath {
 
   /** `sources` gains one item for each statement that went through the cache. */
   async read(em: EntityManager, call: Call, sources?: Source[]): Promise<unknown> {
-    const { engine, primary } = this.#options;
+    const { engine, primary, readsAll } = this.#options;
     const { method, where, consistency, startedAt = now() } = call;
     engine.assertUsable();
     const { consistency: _, ...options } = call.options;
-    const run = (): Promise<unknown> =>
-      em[method as 'find'](this.meta.class, where as never, { ...options, cache: false } as never);
+    const run = (): Promise<unknown> => callOrm(em, this.meta, method, where, { ...options, cache: false });
 
     const direct = this.whyDirect(em, options);
-    if (direct) return this.#readDirectly(em, direct, options, run);
+    if (direct) return this.#readDirectly(em, direct, options, () => withoutCache(run));
     const isUnproven = consistency === 'strict' && !(call.isProven ?? (await engine.freshness.proveStrict()));
-    const bypass = consistency === 'bypass' ? 'requested' : isUnproven ? 'unproven' : undefined;
+    const wantsPostgres = consistency === 'bypass' || (readsAll && asksForCurrent(options));
+    const bypass = wantsPostgres ? 'requested' : isUnproven ? 'unproven' : undefined;
     const provingMs = consistency === 'strict' ? now() - startedAt - stalledSince(startedAt) : 0;
     const budget = new WaitBudget(engine, startedAt, provingMs);
     return withCachedRead(primary, this.#cachedRead({ startedAt, budget, bypass, sources }), run);
@@ -90,9 +93,7 @@ export class ReadPath {
 
   /** The entities behind these statements, if the SQL for all of them follows from a call's arguments. */
   fixedEntitiesBehind(sources: readonly Source[]): Meta[] | undefined {
-    const tables = tablesBehind(sources);
-    const entities = tables && [this.meta, ...this.#options.catalog.entitiesIn(tables)];
-    return entities?.every(hasFixedSql) ? entities : undefined;
+    return this.#memo.fixedEntitiesBehind(this.meta, sources);
   }
 
   #readDirectly(
@@ -121,34 +122,36 @@ export class ReadPath {
   #cachedRead(terms: ReadTerms): CachedRead {
     return {
       serveDriverRead: (read) => this.#serveDriverRead(read, terms),
-      serveStatement: (query, params, loggerContext) =>
-        this.#statements.read(terms, query, params, loggerContext),
+      serveStatement: (request) => this.#statements.read(terms, request),
     };
   }
 
-  async #serveDriverRead(read: DriverRead, terms: ReadTerms): Promise<unknown> {
-    const { engine, primary, userCode } = this.#options;
-    const key = !terms.bypass && userCode.isDriverStock() ? read.key() : undefined;
+  #serveDriverRead(read: DriverRead, terms: ReadTerms): Promise<unknown> {
+    const key = terms.bypass ? undefined : this.#memo.keyOf(read);
     if (key === undefined) return read.run();
+    const mapped = this.#memo.take(key, read, terms.startedAt, terms.sources);
+    return mapped === undefined ? this.#runAndOffer(key, read, terms) : Promise.resolve(mapped);
+  }
 
-    const memo = this.#memo.find(key);
-    if (
-      memo &&
-      !read.signal?.aborted &&
-      engine.freshness.allowsHit(terms.startedAt) &&
-      this.#memo.use(memo)
-    ) {
-      terms.sources?.push(...memo.entries.map((entry) => ({ entry, wasHit: true })));
-      noteAnswer();
-      return copyData(memo.value);
-    }
+  async #runAndOffer(key: string, read: DriverRead, terms: ReadTerms): Promise<unknown> {
     const sources: Source[] = [];
-    const mapped = await withCachedRead(primary, this.#cachedRead({ ...terms, sources }), read.run);
+    const observed = this.#cachedRead({ ...terms, sources });
+    const mapped = await withCachedRead(this.#options.primary, observed, () => read.runObserved());
     terms.sources?.push(...sources);
-    // Only from the second time on, so that a one-off query is not copied and kept twice.
-    const isWorthKeeping = sources.length === 1 && sources[0]!.wasHit && !read.hasAskedForMore;
-    if (isWorthKeeping && this.fixedEntitiesBehind(sources) && measureData(mapped) < Infinity)
-      this.#memo.keep(key, sources, copyData(mapped));
+    this.#memo.offer(key, read, sources, mapped);
     return mapped;
   }
+}
+
+function callOrm(
+  em: EntityManager,
+  meta: Meta,
+  method: ReadMethod,
+  where: unknown,
+  options: object,
+): Promise<unknown> {
+  if (method === 'findAll' || method === 'findByCursor')
+    return em[method as 'findAll'](meta.class, options as never);
+  if (method === 'populate') return em.populate(...(where as [never, never]), options as never);
+  return em[method as 'find'](meta.class, where as never, options as never);
 }

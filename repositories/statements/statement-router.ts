@@ -3,10 +3,12 @@ import { driverCodeOf } from '../../cache/errors.ts';
 import { ignore } from '../../cache/support/deferred.ts';
 import type { Execution, Proceed, StatementHandlers } from '../orm/connection-tap.ts';
 import { runUnlogged } from '../orm/final-sql.ts';
+import { isInsideLoad } from '../orm/pool-guard.ts';
 import { readOnlyError, scopeEnded } from '../orm/refusals.ts';
 import type { OrmConnection, TransactionHandle } from '../orm/types.ts';
 import { statementKind } from '../sql/statement-kind.ts';
 import { tablesRead } from '../sql/tables-read.ts';
+import type { AllReads } from './all-reads.ts';
 import { cachedReadOn } from './cached-read.ts';
 
 /** What the router must know of the transaction that a statement names. */
@@ -20,6 +22,8 @@ interface Transaction {
 
 export interface RouterOptions {
   readonly primary: OrmConnection;
+  /** Set with `reads: 'all'`. */
+  readonly allReads: AllReads | undefined;
   isReadOnly(): boolean;
   transactionOf(ctx: TransactionHandle): Transaction;
   /** Makes every later read see what has just been committed. */
@@ -50,18 +54,18 @@ export class StatementRouter implements StatementHandlers {
   }
 
   async execute(execution: Execution, proceed: Proceed): Promise<unknown> {
-    const { primary } = this.#options;
+    const { primary, allReads } = this.#options;
     const { ctx, asRows, sql } = execution;
     const { mayWrite, needsProof, transaction } = this.#admit(execution);
     if (transaction) {
+      if (allReads && asRows && !mayWrite && cachedReadOn(primary, allReads) && !isInsideLoad())
+        allReads.noteSkipped(sql, 'transaction');
       const statement = transaction.track(needsProof ? inReadOnlySavepoint(ctx!, proceed) : proceed(ctx));
       return this.#options.isReadOnly() ? statement.catch(explainRefusal) : statement;
     }
-    const read = !ctx && !mayWrite && asRows && cachedReadOn(primary);
-    if (read) {
-      const rows = await read.serveStatement(sql, asRows.params, asRows.loggerContext);
-      return asRows.onlyFirst ? rows[0] : rows;
-    }
+    const read = !ctx && !mayWrite && asRows && cachedReadOn(primary, needsProof ? undefined : allReads);
+    const rows = read && (await read.serveStatement(asRows));
+    if (rows) return asRows!.onlyFirst ? rows[0] : rows;
     if (needsProof) return primary.transactional(proceed, { readOnly: true }).catch(explainRefusal);
     return mayWrite ? this.#follow(() => proceed(undefined)) : proceed(undefined);
   }

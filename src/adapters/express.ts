@@ -4,9 +4,9 @@ import type { Leasehold } from '../../repositories/leasehold.ts';
 import { NO_OPTIONS, ONE_OBJECT, takeArguments } from '../permissions/arguments.ts';
 import type { PermissionChecks } from '../permissions/checks.ts';
 import { type Admission, admitWhenSynced, createGate, type GuardOptions, type RouteOptions } from './gate.ts';
-import { scopeMiddleware } from './request-scope.ts';
+import { type RequestScopeOptions, scopeMiddleware } from './request-scope.ts';
 
-export type { GuardOptions, RouteOptions };
+export type { GuardOptions, RequestScopeOptions, RouteOptions };
 
 /** In Node's own types, which leave Express free to infer a route's parameters from its path. */
 type Middleware = (
@@ -21,9 +21,9 @@ export type Guard<Name extends string = string> = (
 ) => Middleware;
 
 /** Gives each request a scope, until its response ends or its client leaves: `app.use(requestScope(db))`. */
-export function requestScope(db: Leasehold): Middleware {
-  takeArguments(arguments, 1, NO_OPTIONS);
-  return scopeMiddleware(db);
+export function requestScope(db: Leasehold, options?: RequestScopeOptions): Middleware {
+  const [, given] = takeArguments(arguments, 2, ONE_OBJECT) as [Leasehold, typeof options];
+  return scopeMiddleware(db, given);
 }
 
 /** Returns `guard(permission)`, whose middleware passes a 401, 403 or 503 to your error handler. */

@@ -4,9 +4,9 @@ import type { Leasehold } from '../../repositories/leasehold.ts';
 import { NO_OPTIONS, ONE_OBJECT, takeArguments } from '../permissions/arguments.ts';
 import type { PermissionChecks } from '../permissions/checks.ts';
 import { admitWhenSynced, createGate, type GuardOptions, type RouteOptions } from './gate.ts';
-import { type RawRequest, scopeMiddleware } from './request-scope.ts';
+import { type RawRequest, type RequestScopeOptions, scopeMiddleware } from './request-scope.ts';
 
-export type { GuardOptions, RouteOptions };
+export type { GuardOptions, RequestScopeOptions, RouteOptions };
 
 /** It names no request type, so that it fits a route of any schema, type provider and HTTP version. */
 type Hook = (request: object) => Promise<void>;
@@ -19,9 +19,10 @@ export type Guard<Name extends string = string> = <Request = FastifyRequest>(
 /** Gives each request a scope, until its response ends or its client leaves: `app.addHook('onRequest', requestScope(db))`. */
 export function requestScope(
   db: Leasehold,
+  options?: RequestScopeOptions,
 ): (request: { raw: RawRequest }, reply: { raw: EventEmitter }, done: () => void) => void {
-  takeArguments(arguments, 1, NO_OPTIONS);
-  const enter = scopeMiddleware(db);
+  const [, given] = takeArguments(arguments, 2, ONE_OBJECT) as [Leasehold, typeof options];
+  const enter = scopeMiddleware(db, given);
   return (request, reply, done) => enter(request.raw, reply.raw, done);
 }
 

@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../../cache/errors.ts';
+import { checkConsistency } from '../../cache/reading/consistency.ts';
 import type { Consistency } from '../../cache/reading/definition.ts';
-import { checkConsistency } from '../../cache/reading/read-through.ts';
 import { invalidOption } from '../../cache/settings.ts';
 import { coreOf } from '../../repositories/core-access.ts';
 import type { Leasehold } from '../../repositories/leasehold.ts';
@@ -10,7 +10,7 @@ import { idText, isCheckable, type UserId } from '../permissions/names.ts';
 import { failRequest, Refusal } from './refusal.ts';
 
 export interface RouteOptions<Request> {
-  /** How fresh this check must be. Default `'bounded'`. */
+  /** How fresh this check must be. Default `'bounded'`, or that of `db.withConsistency`. */
   consistency?: Consistency | undefined;
   /** In place of the guard's own `tenant`. `null` checks with no tenant. */
   tenant?: ((request: Request) => unknown) | null | undefined;
@@ -52,7 +52,7 @@ export function createGate<Request>(
     }
     refuseUnreadOptions(route, ['consistency', 'tenant']);
     checkTenantOption(route.tenant);
-    const consistency = checkConsistency(route.consistency);
+    const consistency = route.consistency === undefined ? undefined : checkConsistency(route.consistency);
     const { tenant: tenantOf = usualTenantOf } = route as RouteOptions<Request>;
 
     async function admit(request: Request): Promise<void> {

@@ -5,7 +5,9 @@ import type { Core } from '../../repositories/core.ts';
 import { coreOf } from '../../repositories/core-access.ts';
 import type { Leasehold } from '../../repositories/leasehold.ts';
 import type { ScopeHandle } from '../../repositories/scopes/scope-handle.ts';
+import { refuseUnreadOptions } from '../permissions/arguments.ts';
 import { bindListeners } from './bind-listeners.ts';
+import { tokenCarrier, type TokenOption, type TokenRequest, type TokenResponse } from './token-carrier.ts';
 
 /** What Node's HTTP/1 and HTTP/2 requests have in common. */
 export interface RawRequest extends EventEmitter {
@@ -16,10 +18,23 @@ export type ScopeMiddleware = (request: RawRequest, response: EventEmitter, next
 
 const instances = new WeakMap<Leasehold, RequestScopes>();
 
+export interface RequestScopeOptions {
+  /** Has a client carry a token from each write to its next request, so that any instance shows it the write. */
+  token?: TokenOption | undefined;
+}
+
 /** Runs the rest of a request in its scope. A request may pass through it more than once. */
-export function scopeMiddleware(db: Leasehold): ScopeMiddleware {
+export function scopeMiddleware(db: Leasehold, options?: RequestScopeOptions): ScopeMiddleware {
   const scopes = getOrCreate(instances, db, () => new RequestScopes(db));
-  return (request, response, next) => scopes.enter(request, response, next);
+  if (options != null) refuseUnreadOptions(options, ['token']);
+  if (options?.token === undefined) return (request, response, next) => scopes.enter(request, response, next);
+  const carry = tokenCarrier(coreOf(db).engine, options.token);
+  return (request, response, next) =>
+    scopes.enter(request, response, () => {
+      const synced = carry(request as unknown as TokenRequest, response as unknown as TokenResponse);
+      if (synced) void synced.then(() => next());
+      else next();
+    });
 }
 
 class RequestScopes {

@@ -1,6 +1,7 @@
 import type { CacheEngine } from '../../cache/engine.ts';
+import type { DefaultConsistency } from '../../cache/reading/consistency.ts';
 import type { BypassReason, Consistency } from '../../cache/reading/definition.ts';
-import { checkConsistency, type ReadThrough } from '../../cache/reading/read-through.ts';
+import type { ReadThrough } from '../../cache/reading/read-through.ts';
 import { isPlainObject } from '../../cache/support/plain-data.ts';
 import { now } from '../../cache/support/time.ts';
 import type { Core } from '../../repositories/core.ts';
@@ -81,14 +82,14 @@ export class Checks {
     });
     this.#hit = memoryHit(engine, this.#cache, this.#packed);
     this.#fromMemory = memoryCheck(this.#hit, this.#packed);
-    this.can = hitsFirst(this.#fromMemory, tracker, this.#can.bind(this) as Can);
+    this.can = hitsFirst(this.#fromMemory, tracker, engine.consistency, this.#can.bind(this) as Can);
   }
 
   #can(userId: unknown, permission: string, options?: CheckOptions, ...surplus: unknown[]): Promise<boolean> {
     if (surplus.length > 0 || (options != null && !hasKnownNames(options)))
       return this.#canInFull(userId, permission, options, ...surplus);
     const tenant = options?.tenant ?? null;
-    const consistency = options?.consistency ?? 'bounded';
+    const consistency = options?.consistency ?? this.#engine.consistency.current;
     const user = typeof userId === 'string' ? userId : idText(userId);
     // A malformed id needs no test here: it was never stored, so it misses.
     const isRoutine =
@@ -136,7 +137,7 @@ export class Checks {
   }
 
   async #grantsOf(userId: unknown, given: Given): Promise<UserPermissions> {
-    const { tenant, consistency } = optionsIn(given);
+    const { tenant, consistency } = optionsIn(given, this.#engine.consistency);
     this.#engine.assertUsable();
     const user = idText(userId);
     if (user === undefined || tenant === undefined) return snapshotOf(() => false);
@@ -191,7 +192,7 @@ export class Checks {
   }
 
   async explain(userId: unknown, permission: string, ...rest: unknown[]): Promise<Explanation> {
-    const { tenant } = optionsIn([permission, ...rest]);
+    const { tenant } = optionsIn([permission, ...rest], this.#engine.consistency);
     this.#engine.assertUsable();
     const user = idText(userId);
     const record = user === undefined ? NOBODY : await this.#backend.describe(this.#tracker.find(), user);
@@ -211,10 +212,13 @@ function hasKnownNames(options: unknown): boolean {
   return true;
 }
 
-function optionsIn(given: Given): { tenant: string | null | undefined; consistency: Consistency } {
+function optionsIn(
+  given: Given,
+  preset: DefaultConsistency,
+): { tenant: string | null | undefined; consistency: Consistency } {
   const options = takeArguments(given, 2, ONE_OBJECT)[1] as CheckOptions | null | undefined;
   if (options != null) refuseUnreadOptions(options, ['tenant', 'consistency']);
-  return { tenant: tenantText(options?.tenant), consistency: checkConsistency(options?.consistency) };
+  return { tenant: tenantText(options?.tenant), consistency: preset.resolve(options?.consistency) };
 }
 
 function snapshotOf(check: Checker): UserPermissions {

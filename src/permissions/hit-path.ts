@@ -1,4 +1,5 @@
 // Closures, since V8 folds what they capture into the caller. Reading the same from fields costs a tenth of a hit.
+import type { DefaultConsistency } from '../../cache/reading/consistency.ts';
 import type { CacheContext } from '../../cache/reading/context.ts';
 import type { ReadThrough } from '../../cache/reading/read-through.ts';
 import { now } from '../../cache/support/time.ts';
@@ -43,13 +44,19 @@ export function memoryCheck(hit: MemoryHit, packed: PackedUsers): MemoryCheck {
 }
 
 /** Answers a hit with no options by itself, and leaves every other call to `can`. */
-export function hitsFirst(fromMemory: MemoryCheck, tracker: TransactionTracker, can: Can): Can {
+export function hitsFirst(
+  fromMemory: MemoryCheck,
+  tracker: TransactionTracker,
+  preset: DefaultConsistency,
+  can: Can,
+): Can {
   return function (userId, permission) {
     if (
       arguments.length === 2 &&
       typeof userId === 'string' &&
       isCheckable(permission) &&
-      tracker.openCount === 0
+      tracker.openCount === 0 &&
+      preset.current === 'bounded'
     ) {
       const allowed = fromMemory(userId, permission, null);
       if (allowed !== undefined) return allowed ? YES : NO;

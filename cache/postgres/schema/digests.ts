@@ -82,6 +82,7 @@ begin
   return (select encode(sha224(concat(c.versions, c.storage, c.rights, a.versions, a.rights, leasehold.types_digest(a.types),
       array(select (n.xmin, has_schema_privilege(n.oid, 'usage')) from pg_namespace n where n.oid = any (c.schemas)),
       array(select t.xmin from pg_trigger t where t.tgrelid = any (relids)),
+      array(select r.xmin from pg_rewrite r where r.ev_class = any (relids)),
       array(select h.xmin from pg_inherits h where h.inhrelid = any (relids)),
       array(select h.xmin from pg_inherits h where h.inhparent = any (relids)),
       ${SHARED_OBJECTS})::bytea), 'base64')

@@ -57,17 +57,18 @@ declare
   changed json[] := '{}';
   root oid;
   has_heirs boolean;
+  is_view boolean;
   withheld text;
   family oid[];
   fingerprint text;
   description json;
 begin
   for i in 1 .. cardinality(names) loop
-    select c.oid, c.relhassubclass, case
+    select c.oid, c.relhassubclass, c.relkind = 'v', case
         when not has_schema_privilege(c.relnamespace, 'usage') then 'the schema'
         when not has_table_privilege(c.oid, 'select') then array(select attnum from pg_attribute
           where attrelid = c.oid and not has_column_privilege(c.oid, attnum, 'select') order by attnum)::text end
-      into root, has_heirs, withheld from pg_class c
+      into root, has_heirs, is_view, withheld from pg_class c
       where c.relname = names[i]::name
         and c.relnamespace = (select oid from pg_namespace where nspname = schemas[i]::name);
     family := case when has_heirs then leasehold.family(root) else array[root] end;
@@ -83,13 +84,20 @@ begin
         select concat(a.xmin, case when a.atttypid >= ${FIRST_USER_OID} then leasehold.types_digest(array[a.atttypid]) end)
         from pg_attribute a where a.attnum > 0
           and a.attrelid = any (family) and (a.attrelid = root or a.attgenerated = 'v') order by a.attrelid, a.attnum),
-      shared_objects, withheld))), 'base64')
+      shared_objects, withheld,
+      -- A view's query, and the tables that it names: renaming one changes the query's text.
+      case when is_view then array(
+        select concat_ws(' ', r.xmin, c.xmin, (select xmin from pg_namespace where oid = c.relnamespace))
+        from pg_rewrite r join pg_depend d on d.classid = 'pg_rewrite'::regclass and d.objid = r.oid
+          left join pg_class c on d.refclassid = 'pg_class'::regclass and c.oid = d.refobjid
+        where r.ev_class = root order by 1) end))), 'base64')
       into fingerprint;
     continue when fingerprint = known[i];
 
     description := json_build_object(
       'position', i - 1,
       'fingerprint', fingerprint,
+      'isView', is_view,
       'columns', (
         select json_object_agg(a.attname, case
           -- A row trigger sees a virtual column as null.

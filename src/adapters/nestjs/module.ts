@@ -28,12 +28,12 @@ import type { PermissionChecks } from '../../permissions/checks.ts';
 import { createPermissions } from '../../permissions/permissions.ts';
 import type { PermissionSource } from '../../permissions/source.ts';
 import { createGate, type Gate, type GuardOptions } from '../gate.ts';
-import { scopeMiddleware } from '../request-scope.ts';
+import { type RequestScopeOptions, type ScopeMiddleware, scopeMiddleware } from '../request-scope.ts';
 import { tryPermissionGuards } from './guards.ts';
 import { reviewClasses, reviewInstances } from './review.ts';
 import { GATE, LEASEHOLD, PERMISSIONS, repositoryToken } from './tokens.ts';
 
-export interface LeaseholdModuleOptions extends Omit<LeaseholdOptions, 'orm'> {
+export interface LeaseholdModuleOptions extends Omit<LeaseholdOptions, 'orm'>, RequestScopeOptions {
   /** Default: the one that `@mikro-orm/nestjs` provides. */
   orm?: LeaseholdOptions['orm'] | undefined;
   /** Turns on permission checks and their guards. Annotate `request` with your platform's type. */
@@ -51,11 +51,13 @@ type Feature = EntityName | { entity: EntityName; repository: Type<{ readonly pl
 
 interface Started {
   readonly db: Leasehold;
+  readonly middleware: ScopeMiddleware;
   readonly permissions: PermissionChecks | null;
   readonly gate: Gate<never> | null;
 }
 
 const OPTIONS = Symbol('LEASEHOLD_OPTIONS');
+const MIDDLEWARE = Symbol('LEASEHOLD_MIDDLEWARE');
 const STARTED = Symbol('LEASEHOLD_STARTED');
 
 async function start(
@@ -64,18 +66,19 @@ async function start(
   providedOrm?: LeaseholdOptions['orm'],
 ): Promise<Started> {
   const { orm = providedOrm!, logger = new Logger('Leasehold'), permissions: asked } = options;
-  const { permissions: _asked, ...others } = copyOptions(options);
+  const { permissions: _asked, token, ...others } = copyOptions(options);
   if (asked) refuseUnreadOptions(asked, ['user', 'tenant', 'source']);
   reviewClasses(modules);
   if (!asked) tryPermissionGuards(modules, null);
   const db = await createLeasehold({ ...others, orm, logger });
-  if (!asked) return { db, permissions: null, gate: null };
   try {
+    const middleware = scopeMiddleware(db, { token });
+    if (!asked) return { db, middleware, permissions: null, gate: null };
     const { source, user, tenant } = asked;
     const permissions = await (source ? createPermissions(db, { source }) : createPermissions(db));
     const gate = createGate(permissions, { user, tenant });
     tryPermissionGuards(modules, gate);
-    return { db, permissions, gate };
+    return { db, middleware, permissions, gate };
   } catch (error) {
     // Nest runs no shutdown hook for a provider that failed, and the connections would keep the process alive.
     await db.close();
@@ -88,26 +91,28 @@ async function start(
  * global, comes after the RequestContext of `@mikro-orm/nestjs` in either order, and joins it.
  */
 class LeaseholdScopeModule implements NestModule {
-  protected readonly db: Leasehold;
+  readonly #middleware: ScopeMiddleware;
 
-  constructor(db: Leasehold) {
-    this.db = db;
+  constructor(middleware: ScopeMiddleware) {
+    this.#middleware = middleware;
   }
 
   configure(consumer: MiddlewareConsumer): void {
     // On Express, many Nest releases leave the global prefix itself, such as /api, out of the wildcard.
-    consumer.apply(scopeMiddleware(this.db)).forRoutes('{*path}', { path: '/', method: RequestMethod.ALL });
+    consumer.apply(this.#middleware).forRoutes('{*path}', { path: '/', method: RequestMethod.ALL });
   }
 }
-Dependencies(LEASEHOLD)(LeaseholdScopeModule);
+Dependencies(MIDDLEWARE)(LeaseholdScopeModule);
 Module({})(LeaseholdScopeModule);
 
 /** It mounts the scope too, so that the middleware of the app's own modules has one. */
 class LeaseholdRootModule extends LeaseholdScopeModule implements OnModuleInit, OnApplicationShutdown {
+  readonly #db: Leasehold;
   readonly #modules: ModulesContainer;
 
-  constructor(db: Leasehold, modules: ModulesContainer) {
-    super(db);
+  constructor(middleware: ScopeMiddleware, db: Leasehold, modules: ModulesContainer) {
+    super(middleware);
+    this.#db = db;
     this.#modules = modules;
   }
 
@@ -116,17 +121,17 @@ class LeaseholdRootModule extends LeaseholdScopeModule implements OnModuleInit, 
       reviewInstances(this.#modules);
     } catch (error) {
       // Nest runs no shutdown hook when this one fails.
-      await this.db.close();
+      await this.#db.close();
       throw error;
     }
   }
 
   /** The last hook, which runs once the requests in flight are answered. */
   onApplicationShutdown(): Promise<void> {
-    return this.db.close();
+    return this.#db.close();
   }
 }
-Dependencies(LEASEHOLD, ModulesContainer)(LeaseholdRootModule);
+Dependencies(MIDDLEWARE, LEASEHOLD, ModulesContainer)(LeaseholdRootModule);
 
 function repositoryProvider(feature: Feature): FactoryProvider {
   if (isPlainObject(feature)) refuseUnreadOptions(feature, ['entity', 'repository']);
@@ -170,8 +175,9 @@ export class LeaseholdModule {
         part(LEASEHOLD, 'db'),
         part(PERMISSIONS, 'permissions'),
         part(GATE, 'gate'),
+        part(MIDDLEWARE, 'middleware'),
       ],
-      exports: [LEASEHOLD, PERMISSIONS, GATE],
+      exports: [LEASEHOLD, PERMISSIONS, GATE, MIDDLEWARE],
     };
   }
 

@@ -148,7 +148,7 @@ test.each(Object.keys(INDIRECT))(
   },
 );
 
-test('a view, a function, the clock and chance are never cached', async () => {
+test('a view is cached, and a function, the clock and chance never are', async () => {
   const Senior = defineEntity({
     name: 'Senior',
     view: true,
@@ -180,7 +180,7 @@ test('a view, a function, the clock and chance are never cached', async () => {
     expect(db.stats().loads - loads).toBe(4);
   }
   expect(db.stats()).toMatchObject({
-    hits: 0,
-    bypasses: { 'unwatched-table': 2, 'untrackable-sql': 8, requested: 4 },
+    hits: 1,
+    bypasses: { 'untrackable-sql': 8, requested: 4 },
   });
 });

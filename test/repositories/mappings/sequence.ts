@@ -60,9 +60,9 @@ export class Sequence {
     return this.random.pickSkewed(this.#cast);
   }
 
-  read(em, call, args) {
+  read(em, call, args, updatesHeld = false) {
     const { db, ours } = this.world;
-    return this.#reader({ db, em, entity: ours.model[call.entity], method: call.method, args });
+    return this.#reader({ db, em, entity: ours.model[call.entity], method: call.method, args, updatesHeld });
   }
 
   /** Often one that was made before, so that the cache has an answer to keep or to drop. */

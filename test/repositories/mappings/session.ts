@@ -72,7 +72,7 @@ export class Session {
     );
     const before = rememberScope(em, pendingChanges(em));
     if (this.#ownChanges().size > 0) run.count('current read with edits');
-    const ours = await outcomeOf(run.read(em, call, argumentsOf(call, more)));
+    const ours = await outcomeOf(run.read(em, call, argumentsOf(call, more), true));
     this.inStep = false;
     if (ours.error && !fresh.error) throw ours.error;
     assert.equal(failureOf(ours), failureOf(fresh));

@@ -27,7 +27,7 @@ async function openSide(configure) {
 }
 
 /** Two databases with the same rows: `ours` under Leasehold, and `oracle` under an ORM that it never touches. */
-export async function openWorld() {
+export async function openWorld(options = {}) {
   const ours = await openSide(withLeasehold);
   // Like a scope, the oracle flushes before a query only in a transaction.
   const oracle = await openSide((options) => ({ ...options, contextName: 'oracle', flushMode: 'commit' }));
@@ -42,6 +42,7 @@ export async function openWorld() {
     // So that a slow machine neither times a read out nor turns a hit into a bypass.
     timeoutMs: 60_000,
     maxStalenessMs: 60_000,
+    ...options,
   });
   onTestFinished(() => db.close());
 
