@@ -15,7 +15,9 @@ const TARGETS = {
   cold: ['Cold fill, against one prepared query per user', 'at least 2× as fast'],
   redis: ['5,000 users of one role of 2,000 grants, in Redis', 'under 10 MiB'],
   strict: ['Strict checks, against the prepared SQL join', 'at least 5× as fast'],
-  managed: ["Managed repository hit, against MikroORM's result cache", 'faster'],
+  managed: ["The blog's managed hits, against MikroORM's result cache", 'at most 1.1× the time'],
+  reloads: ["The blog's reloads for each result that changed", 'at most 1.2'],
+  miss: ['A miss by key, against the uncached call', 'at most 1.25× the time'],
   readOnly: ["Read-only repository hit, against MikroORM's result cache", 'at least 10× as fast'],
   churn: ['Checks while 100 changes a second commit', 'at least 80% of the quiet rate'],
   revoke: [

@@ -26,6 +26,7 @@ export const SECTIONS = {
   redis: { file: 'redis', about: 'the holders of one large role, in Redis' },
   strict: { file: 'strict', about: 'strict checks, against a SQL join' },
   repository: { file: 'repository', about: 'repository hits by key' },
+  blog: { file: 'blog', about: "a blog's hits, misses and reloads, with reads: 'all' and by repository" },
   churn: { file: 'churn', about: 'checks while changes commit' },
   revoke: { file: 'revoke', about: "a SQL revoke's way to another process" },
   roles: { file: 'roles', about: 'an edit of a role that everyone holds' },

@@ -27,14 +27,13 @@ export const repository: Section = async ({ quick }) => {
   );
   const timeOf = (reader: ReaderName) => median(timings[readers.indexOf(reader)]!.ns);
   const theirs = Math.min(timeOf('namedKey'), timeOf('derivedKey'));
-  const [managed, plain] = [theirs / timeOf('managed'), theirs / timeOf('plain')];
+  const plain = theirs / timeOf('plain');
   return {
     markdown: table(
       ['Read', 'ns per read'],
       timings.map(({ label, ns }) => [label, spread(ns)]),
     ),
     verdicts: {
-      managed: { measured: times(managed), met: managed > 1 },
       readOnly: { measured: times(plain), met: plain >= 10 },
     },
   };

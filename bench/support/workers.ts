@@ -1,6 +1,7 @@
 import { type Remote, startWorker } from './worker.ts';
 
 interface Workers {
+  'blog-reader': typeof import('../workers/blog-reader.ts').default;
   changer: typeof import('../workers/changer.ts').default;
   committer: typeof import('../workers/committer.ts').default;
   filler: typeof import('../workers/filler.ts').default;
