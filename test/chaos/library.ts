@@ -14,5 +14,6 @@ export function importFrom(version: Version, path: string): Promise<any> {
 export async function loadLibrary(version: Version) {
   const { createLeasehold, withLeasehold } = await importFrom(version, 'src/index.ts');
   const { createPermissions, permissionEntities } = await importFrom(version, 'src/permissions/index.ts');
-  return { createLeasehold, withLeasehold, createPermissions, permissionEntities };
+  const reads = version === 'release' ? {} : { reads: 'all' };
+  return { reads, createLeasehold, withLeasehold, createPermissions, permissionEntities };
 }

@@ -17,7 +17,7 @@ export interface Run extends Outcome {
   steps: { at: number; kinds: string[] }[];
 }
 
-const CACHE_FAMILIES = ['permissions', 'repository', 'query', 'mirror'];
+const CACHE_FAMILIES = ['permissions', 'repository', 'orm', 'query', 'mirror'];
 const TERMS = { 'in a tenant': 'tenant', 'spelt in denies': 'effect', 'that expires': 'expires' };
 const figure = (value: number): string => Math.round(value).toLocaleString('en-US');
 const line = (label: string, text: string): void => console.log(`${label.padEnd(48)}${text}`);

@@ -2,7 +2,7 @@ import { ABSENT } from '../history/events.ts';
 import type { Random } from '../random.ts';
 import type { Application } from './application.ts';
 import { agreed, valueOf } from './carriers.ts';
-import { Setting, SettingCopy } from './entities.ts';
+import { AccountCopy, Setting, SettingCopy } from './entities.ts';
 import type { Kind } from './registers.ts';
 import { allKept, CROWD, judged, TEAM_PERMISSIONS, visitorsOf } from './teams.ts';
 
@@ -111,6 +111,31 @@ export const READ_PATHS: ReadPath[] = [
       db
         .scope(() => accountCopies.find({ id: { $in: [id, -id] } }, { ...options, populate: ['account'] }))
         .then(([copy]) => versionOf(copy?.account)),
+  },
+  {
+    name: 'em.findOne, populated',
+    kind: 'account',
+    share: 3,
+    read: ({ byOrm, accounts }, { id, options }) =>
+      byOrm(
+        (em) =>
+          em
+            .findOne(AccountCopy, { id }, { populate: ['account'] })
+            .then((copy) => agreed(versionOf(copy), versionOf(copy?.account))),
+        options,
+        () => accounts.plain.findOne({ id }, options).then(versionOf),
+      ),
+  },
+  {
+    name: 'em.execute, on a view',
+    kind: 'setting',
+    share: 3,
+    read: ({ byOrm, db }, { id, options }) =>
+      byOrm(
+        (em) => em.execute('select version from setting_view where id = ?', [id], 'get').then(versionOf),
+        options,
+        () => db.repository(Setting).plain.findOne({ id }, options).then(versionOf),
+      ),
   },
   {
     name: 'repository.plain.findOne',

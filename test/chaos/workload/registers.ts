@@ -194,6 +194,7 @@ export async function createRegisters(sql: Sql, version: Version): Promise<void>
   await sql(
     'alter table account_copy add account_id int references account; update account_copy set account_id = id',
   );
+  await sql('create view setting_view as select id, version from setting');
   await sql('insert into rbac.permissions select unnest($1::text[])', [[...BIT_NAMES.flat(), ...WILDCARDS]]);
   await sql(`
     insert into rbac.roles table rbac.permissions;
