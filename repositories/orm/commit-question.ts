@@ -53,7 +53,7 @@ const introduced = new WeakSet<pg.PoolClient>();
 
 /** Undefined while a reply is outstanding, as after an error, which pg reports before the new status has arrived. */
 export function settledStatusOf(client: pg.PoolClient): string | undefined {
-  const { readyForQuery, pipeline } = client as ClientInternals;
+  const { readyForQuery, pipeline } = client as unknown as ClientInternals;
   return readyForQuery && !pipeline ? (client.getTransactionStatus?.() ?? undefined) : undefined;
 }
 

@@ -200,7 +200,7 @@ test('a syntax error that comes up while running fails the commit, and nothing i
 
 test('a question that fails after its caller has timed out leaves no failed transaction in the pool', async () => {
   const { url, sql } = await createDatabase();
-  const role = uniqueName();
+  const role = uniqueName('writer');
   await sql(`${BADGES}; create role ${role}; grant all on log to ${role}`);
   const ormOptions = { pool: { max: 1 }, driverOptions: { query_timeout: 1500 } };
   const { orm } = await startBadgeService(url, { ormOptions });
