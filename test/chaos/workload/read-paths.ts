@@ -68,6 +68,7 @@ export const TEAM_PATHS = {
   },
 } satisfies Record<string, ReadPath>;
 
+/** A writer reads inside its transaction by the first path of the kind, which must therefore join that transaction. */
 export const READ_PATHS: ReadPath[] = [
   {
     name: 'permissions.can',
@@ -127,17 +128,6 @@ export const READ_PATHS: ReadPath[] = [
       ),
   },
   {
-    name: 'em.execute, on a view',
-    kind: 'setting',
-    share: 3,
-    read: ({ byOrm, db }, { id, options }) =>
-      byOrm(
-        (em) => em.execute('select version from setting_view where id = ?', [id], 'get').then(versionOf),
-        options,
-        () => db.repository(Setting).plain.findOne({ id }, options).then(versionOf),
-      ),
-  },
-  {
     name: 'repository.plain.findOne',
     kind: 'account',
     share: 50,
@@ -157,6 +147,17 @@ export const READ_PATHS: ReadPath[] = [
       settings.read(
         (view) => agreed(versionOf(view.get(Setting, id)), versionOf(view.get(SettingCopy, id))),
         options,
+      ),
+  },
+  {
+    name: 'em.execute, on a view',
+    kind: 'setting',
+    share: 3,
+    read: ({ byOrm, db }, { id, options }) =>
+      byOrm(
+        (em) => em.execute('select version from setting_view where id = ?', [id], 'get').then(versionOf),
+        options,
+        () => db.repository(Setting).plain.findOne({ id }, options).then(versionOf),
       ),
   },
   ...Object.values(TEAM_PATHS),
