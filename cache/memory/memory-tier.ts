@@ -25,8 +25,8 @@ export type HeldTags = readonly TagNode<Entry>[];
 export interface Entry<Value = unknown> {
   readonly key: string;
   readonly value: Value;
-  /** By the database's clock. */
-  readonly validUntil: number;
+  /** By the database's clock. A packed entry that never ends has none, since Infinity would take a box of its own. */
+  readonly validUntil: number | undefined;
   readonly packer: Packer<Value> | undefined;
   tags: HeldTags;
   // Packed entries are small and many, and go without the rest.
@@ -143,7 +143,8 @@ export class MemoryTier {
 
     const key = ownKey(stored.key);
     if (packer) {
-      this.#insert({ key, value: stored.value, validUntil, packer, tags: NONE }, tags, size);
+      const end = validUntil === Infinity ? undefined : validUntil;
+      this.#insert({ key, value: stored.value, validUntil: end, packer, tags: NONE }, tags, size);
       return true;
     }
     const { value, layouts } = adoptData(stored.value, 'own');
@@ -272,7 +273,7 @@ function sharedBytesOf(layouts: DerivedSize['layouts']): number {
 function dataEntry(
   key: string,
   value: unknown,
-  validUntil: number,
+  validUntil: number | undefined,
   layouts: readonly HeldLayout[],
   sources: readonly Entry[],
   hits?: number,
@@ -291,5 +292,5 @@ function dataEntry(
 }
 
 function isLive(entry: Entry, databaseTime: number): boolean {
-  return databaseTime < entry.validUntil && !entry.tags.some(hasChanged);
+  return databaseTime < (entry.validUntil ?? Infinity) && !entry.tags.some(hasChanged);
 }

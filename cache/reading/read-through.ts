@@ -112,7 +112,7 @@ export class ReadThrough<Key, Value> {
   async reshare(entries: readonly Entry[]): Promise<void> {
     const shelf = this.#filler.shelf();
     if (!shelf) return;
-    const shared = entries.map(({ key, value, tags, validUntil }): [string, SharedEntry] => [
+    const shared = entries.map(({ key, value, tags, validUntil = Infinity }): [string, SharedEntry] => [
       key.slice(this.prefix.length),
       { tags: tags.map(tagOf), validUntil, value: this.#definition.sharing!.encode(value as Value) },
     ]);

@@ -64,7 +64,7 @@ export class PackedUsers implements Packer<UserGrants> {
     return bytes + this.#sets.measure(texts, limit - bytes);
   }
 
-  pack(slot: number, { key, value: grants, validUntil }: Entry<UserGrants>): void {
+  pack(slot: number, { key, value: grants, validUntil = Infinity }: Entry<UserGrants>): void {
     this.#slots.set(key, slot);
     const row = slot * ROW_INTS;
     if (row >= this.#rows.length) this.#grow(row);
