@@ -11,7 +11,7 @@ import type { DriverRead } from '../orm/driver-tap.ts';
 import { runLogged } from '../orm/final-sql.ts';
 import { isInsideLoad } from '../orm/pool-guard.ts';
 import type { Rows } from '../orm/types.ts';
-import { type CachedRead, withCachedRead, withoutCache } from './cached-read.ts';
+import { type CachedRead, withoutCache } from './cached-read.ts';
 import type { Tally } from './miss-log.ts';
 import { RowMemo, type RowMemoOptions } from './row-memo.ts';
 import type { Obstacle } from './statement-analyser.ts';
@@ -66,7 +66,11 @@ export class AllReads implements CachedRead {
     const key = mayHit ? this.#memo.keyOf(read) : undefined;
     if (key === undefined) return read.run();
     const mapped = this.#memo.take(key, read, now());
-    return mapped === undefined ? this.#runAndOffer(key, read) : Promise.resolve(mapped);
+    if (mapped !== undefined) return Promise.resolve(mapped);
+    return this.#memo.run(key, read, (sources) => ({
+      serveDriverRead: (inner) => inner.run(),
+      serveStatement: (request) => this.serveStatement(request, sources),
+    }));
   }
 
   async serveStatement(request: RowRequest, sources?: Source[]): Promise<Rows | undefined> {
@@ -100,17 +104,6 @@ export class AllReads implements CachedRead {
     const { misses } = this.#options;
     this.#statements.cache.counters.bypass(reason);
     misses.count(misses.tallyOf(text), reason);
-  }
-
-  async #runAndOffer(key: string, read: DriverRead): Promise<unknown> {
-    const sources: Source[] = [];
-    const observed: CachedRead = {
-      serveDriverRead: (inner) => inner.run(),
-      serveStatement: (request) => this.serveStatement(request, sources),
-    };
-    const mapped = await withCachedRead(this.#options.primary, observed, () => read.runObserved());
-    this.#memo.offer(key, read, sources, mapped);
-    return mapped;
   }
 
   async #obstacleTo(statement: Statement): Promise<Obstacle | undefined> {

@@ -130,16 +130,8 @@ export class ReadPath {
     const key = terms.bypass ? undefined : this.#memo.keyOf(read);
     if (key === undefined) return read.run();
     const mapped = this.#memo.take(key, read, terms.startedAt, terms.sources);
-    return mapped === undefined ? this.#runAndOffer(key, read, terms) : Promise.resolve(mapped);
-  }
-
-  async #runAndOffer(key: string, read: DriverRead, terms: ReadTerms): Promise<unknown> {
-    const sources: Source[] = [];
-    const observed = this.#cachedRead({ ...terms, sources });
-    const mapped = await withCachedRead(this.#options.primary, observed, () => read.runObserved());
-    terms.sources?.push(...sources);
-    this.#memo.offer(key, read, sources, mapped);
-    return mapped;
+    if (mapped !== undefined) return Promise.resolve(mapped);
+    return this.#memo.run(key, read, (sources) => this.#cachedRead({ ...terms, sources }), terms.sources);
   }
 }
 

@@ -4,14 +4,16 @@ import { copyData, measureData } from '../../cache/support/plain-data.ts';
 import { noteAnswer } from '../../cache/support/stalls.ts';
 import type { Catalog } from '../orm/catalog.ts';
 import type { DriverRead } from '../orm/driver-tap.ts';
-import type { Meta } from '../orm/types.ts';
+import type { Meta, OrmConnection } from '../orm/types.ts';
 import { hasFixedSql, type UserCode } from '../orm/user-code.ts';
+import { type CachedRead, withCachedRead } from './cached-read.ts';
 import { DerivedValues, tablesBehind } from './derived-values.ts';
 import type { Source } from './statement-cache.ts';
 
 export interface RowMemoOptions {
   readonly engine: CacheEngine;
   readonly catalog: Catalog;
+  readonly primary: OrmConnection;
   readonly userCode: UserCode;
 }
 
@@ -41,11 +43,23 @@ export class RowMemo {
     return copyData(memo.value);
   }
 
-  /** It keeps rows only from the second time on, so that a one-off query is not copied and kept twice. */
-  offer(key: string, read: DriverRead, sources: readonly Source[], mapped: unknown): void {
+  /**
+   * Runs a read that `take` had no rows for, with its statements served by what `servedBy` makes.
+   * It keeps rows only from the second time on, so that a one-off query is not copied and kept twice.
+   */
+  async run(
+    key: string,
+    read: DriverRead,
+    servedBy: (sources: Source[]) => CachedRead,
+    outer?: Source[],
+  ): Promise<unknown> {
+    const sources: Source[] = [];
+    const mapped = await withCachedRead(this.#options.primary, servedBy(sources), () => read.runObserved());
+    outer?.push(...sources);
     const isWorthKeeping = sources.length === 1 && sources[0]!.wasHit && !read.hasAskedForMore;
     if (isWorthKeeping && this.fixedEntitiesBehind(read.meta, sources) && measureData(mapped) < Infinity)
       this.#values.keep(key, sources, copyData(mapped));
+    return mapped;
   }
 
   /** The entities behind these statements, if the SQL for all of them follows from a call's arguments. */
