@@ -51,15 +51,15 @@ export default async function startBlogReader({ url, reader }: { url: string; re
     };
   }
 
-  async function answersTo(name: ReadName, answer = ask): Promise<string[]> {
+  async function answersTo(name: ReadName): Promise<string[]> {
     const answers = [];
-    for (let n = 1; n <= READS[name].count; n++) answers.push(JSON.stringify(await answer(name, n)));
+    for (let n = 1; n <= READS[name].count; n++) answers.push(JSON.stringify(await ask(name, n)));
     return answers;
   }
 
   return {
     pin: pinToFirstCore,
-    answersTo: (name: ReadName) => answersTo(name),
+    answersTo,
     timeHits: (name: ReadName, durationMs: number) =>
       time(durationMs, () => ask(name, 1 + below(READS[name].count))),
     timeMisses: (durationMs: number) =>

@@ -6,6 +6,7 @@
  * is the same for as long as it drops no row. A foreign key does not prove that, as replication and restores skip
  * them, so Postgres is asked in the same statement.
  */
+import pg from 'pg';
 import type { TableName } from '../../cache/postgres/table-name.ts';
 import { columnOf, type ColumnRef, equalitiesOf } from './conditions.ts';
 import { type LabelOf, labelsIn } from './result-columns.ts';
@@ -183,8 +184,7 @@ function asLeftJoins(sql: string, inner: readonly Join[]): string {
 }
 
 function isNullSql({ read, column }: Link): string {
-  const quote = (name: string): string => `"${name.replaceAll('"', '""')}"`;
-  return `${quote(read.alias!)}.${quote(column)} is null`;
+  return `${pg.escapeIdentifier(read.alias!)}.${pg.escapeIdentifier(column)} is null`;
 }
 
 function tokensIn(nodes: readonly Node[]): Token[] {

@@ -72,10 +72,13 @@ export class StatementAnalyser implements Tables {
     for (const { table, where } of queue) {
       const id = this.#catalog.idOf(table);
       const query = this.#views.queryOf(id);
-      dependencies.push(query === undefined ? { table: id, where } : { table: id, isView: true });
-      const reason = query === undefined ? this.#tables.whyUntrackable(id) : undefined;
-      if (reason) return { reason, table };
-      if (query === undefined) continue;
+      if (query === undefined) {
+        dependencies.push({ table: id, where });
+        const reason = this.#tables.whyUntrackable(id);
+        if (reason) return { reason, table };
+        continue;
+      }
+      dependencies.push({ table: id, isView: true });
       // In a view's query, only Postgres's own catalogs have no schema.
       const inner = tablesRead(query, this.columnsOf);
       if (!inner?.every((read) => read.table.schema) || queue.push(...inner) > MOST_DEPENDENCIES)
